@@ -1,0 +1,38 @@
+"""Principal stratification with principal scores.
+
+Start with `psmodel`: ``psmodel("y ~ x1 + x2 | s | z", data).fit().summary()``.
+"""
+
+from pstrat import datasets
+from pstrat.errors import PStratError, PStratWarning
+from pstrat.model import PSModel, psmodel
+from pstrat.results.balance import BalanceResults, ProfileResults
+from pstrat.results.base import Results
+from pstrat.results.bounds import BoundsResults
+from pstrat.results.compare import ComparisonResults
+from pstrat.results.contrasts import ContrastResults, ExclusionResults
+from pstrat.results.curves import CurveResults
+from pstrat.results.effects import PSResults
+from pstrat.results.scores import ScoreResults
+from pstrat.results.sensitivity import SensitivityResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BalanceResults",
+    "BoundsResults",
+    "ComparisonResults",
+    "ContrastResults",
+    "CurveResults",
+    "ExclusionResults",
+    "PSModel",
+    "PSResults",
+    "PStratError",
+    "PStratWarning",
+    "ProfileResults",
+    "Results",
+    "ScoreResults",
+    "SensitivityResults",
+    "datasets",
+    "psmodel",
+]

@@ -1,0 +1,194 @@
+"""From the user's assumptions and the cells that are seen, to a design that the data allow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pstrat.errors import PStratError, listing
+from pstrat.estimators.base import EMPTY
+from pstrat.numerics.tracing import plain
+from pstrat.options import Options
+from pstrat.strata import (
+    ALWAYS,
+    COMPLIER,
+    DEFIER,
+    ByCell,
+    Cell,
+    Design,
+    Stratum,
+    binary_strata,
+    xi_limit,
+)
+
+_SURVIVAL_NAMES = {
+    "complier": "protected",
+    "always": "always-survivor",
+    "never": "never-survivor",
+    "defier": "harmed",
+}
+
+
+class Names(NamedTuple):
+    """What the user calls the three roles, and the intermediate's levels."""
+
+    outcome: str | None
+    intermediate: str
+    treatment: str
+    levels: tuple[str, ...]
+
+    def cell(self, cell: Cell) -> str:
+        return f"({self.treatment} = {cell.arm}, {self.intermediate} = {self.levels[cell.level]})"
+
+
+def shown_as(design: Design, stratum: Stratum) -> str:
+    """The stratum's name in tables and plots."""
+    return _SURVIVAL_NAMES[stratum.name] if design.truncated else stratum.name
+
+
+def choose_design(
+    options: Options, names: Names, counts: dict[Cell, int], shares: ByCell, truncated: bool
+) -> Design:
+    """`counts` and `shares` are the size of each cell that is seen, and its share of its arm."""
+    cells = list(counts)
+    if names.levels != ("0", "1"):
+        return _design_by_level(options, names, cells, truncated)
+    if options.monotonicity == "strong" and Cell(0, 1) in counts:
+        raise PStratError(
+            f'monotonicity="strong" says that no control has {names.intermediate} = 1, but '
+            f'{counts[Cell(0, 1)]:,} do. Use monotonicity="increasing", or mend those rows.'
+        )
+    switcher, opposite = (
+        (DEFIER, COMPLIER) if options.monotonicity == "decreasing" else (COMPLIER, DEFIER)
+    )
+    design = Design(binary_strata(cells, opposite), switcher, truncated)
+    if switcher not in design.strata:
+        raise _wrong_direction(switcher, names, shares)
+    if truncated and ALWAYS not in design.strata:
+        raise PStratError(
+            f"The outcome exists only where {names.intermediate} = 1, and one arm has no such "
+            "row, so no effect on it is defined. Check the intermediate, or pass truncated=False."
+        )
+    design = relax(design, names, shares, options.xi, options.odds_ratio)
+    if options.propensity is None:  # otherwise the raw shares are confounded
+        check_shares(design, names, shares)
+    return design
+
+
+def relax(
+    design: Design, names: Names, shares: ByCell, xi: float, odds_ratio: float | None
+) -> Design:
+    """The design without monotonicity, provided that there is room for a fourth stratum."""
+    one_sided = len(design.cells) < 4
+    if odds_ratio not in (None, float("inf")) and one_sided:
+        raise PStratError(
+            f"odds_ratio has no meaning here: {names.intermediate} takes one value in an arm, so "
+            "monotonicity holds by design. Leave it out."
+        )
+    if xi and (one_sided or not 0 < xi < 1):
+        raise _xi_out_of_range(design, xi, shares)
+    return design.relaxed(float(xi), odds_ratio)
+
+
+def check_shares(design: Design, names: Names, shares: ByCell) -> None:
+    """Refuse assumptions under which these cell shares leave a stratum with no members."""
+    switcher = design.switcher
+    if switcher is None or design.odds_ratio is not None:
+        return
+    switched = sum(plain(shares[cell]).item() for cell in switcher.cells) - 1
+    if switched < -EMPTY:
+        raise _wrong_direction(switcher, names, shares)
+    if design.xi and design.xi >= xi_limit(switcher, shares) - EMPTY:
+        raise _xi_out_of_range(design, design.xi, shares)
+    if switched <= EMPTY and not design.truncated:
+        raise PStratError(
+            f"{names.intermediate} = 1 is exactly as common in both arms, so no {switcher.name} is "
+            "estimated to exist. Check the treatment and the intermediate, or pass odds_ratio=."
+        )
+
+
+def describe(design: Design, names: Names) -> str:
+    """The assumption about the strata, in one sentence."""
+    if design.switcher is None:
+        arm = "control" if len({u.s0 for u in design.strata}) == 1 else "treatment"
+        return (
+            f"{names.intermediate} is constant under {arm}, so its levels in the other arm are "
+            "the strata."
+        )
+    if design.odds_ratio is not None:
+        return (
+            "No monotonicity: the odds ratio of S(1) and S(0) given the covariates is "
+            f"{design.odds_ratio:g}."
+        )
+    if design.xi:
+        other = DEFIER if design.switcher == COMPLIER else COMPLIER
+        return (
+            f"No monotonicity: the {shown_as(design, other)} stratum is xi = {design.xi:g} times "
+            f"the size of the {shown_as(design, design.switcher)} stratum, whatever the "
+            "covariates."
+        )
+    direction = "lowers" if design.switcher == COMPLIER else "raises"
+    sentence = f"Monotonicity: treatment never {direction} {names.intermediate}."
+    for cell in (Cell(arm, level) for arm in (1, 0) for level in (1, 0)):
+        if cell not in design.cells:
+            sentence += f" No row has {names.cell(cell)}, which is taken to be impossible."
+    return sentence
+
+
+def short_name(design: Design) -> str:
+    if design.switcher is None:
+        return "one-sided"
+    if design.odds_ratio is not None:
+        return f"none, odds ratio {design.odds_ratio:g}"
+    if design.xi:
+        return f"none, xi = {design.xi:g}"
+    if design.switcher == DEFIER:
+        return "decreasing"
+    return "increasing" if Cell(0, 1) in design.cells else "strong"
+
+
+def _design_by_level(
+    options: Options, names: Names, cells: Sequence[Cell], truncated: bool
+) -> Design:
+    treated, control = ([c.level for c in sorted(cells) if c.arm == arm] for arm in (1, 0))
+    if len(treated) > 1 and len(control) > 1:
+        raise PStratError(
+            f"{names.intermediate} takes {listing(names.levels[j] for j in control)} among the "
+            "controls. With its levels as strata it must be constant in one arm, or the strata "
+            "are not identified. Make it binary with I(... == level)."
+        )
+    if options.xi or options.odds_ratio or truncated or options.monotonicity == "decreasing":
+        raise PStratError(
+            'xi, odds_ratio, truncated and monotonicity="decreasing" need a binary intermediate. '
+            f"Leave them out, or make {names.intermediate} binary with I(... == level)."
+        )
+    strata = tuple(
+        Stratum(names.levels[s0 if len(control) > 1 else s1], s1, s0)
+        for s1 in treated
+        for s0 in control
+    )
+    return Design(strata, None, truncated=False)
+
+
+def _wrong_direction(switcher: Stratum, names: Names, shares: ByCell) -> PStratError:
+    treated, control = (plain(shares.get(Cell(arm, 1), 0.0)).item() for arm in (1, 0))
+    which, remedy = ("rarer", "decreasing") if switcher == COMPLIER else ("commoner", "increasing")
+    return PStratError(
+        f"{names.intermediate} = 1 is {which} under treatment ({treated:.3f}) than under control "
+        f"({control:.3f}), which the assumed monotonicity rules out. If treatment moves it that "
+        f'way, pass monotonicity="{remedy}"; otherwise check the coding of {names.treatment}.'
+    )
+
+
+def _xi_out_of_range(design: Design, xi: float, shares: ByCell) -> PStratError:
+    assert design.switcher is not None
+    if len(design.cells) < 4:
+        return PStratError(
+            f"xi={xi:g} is outside its range, which is 0 to 0: the intermediate takes one value "
+            "in an arm, so monotonicity holds by design. Leave xi out."
+        )
+    return PStratError(
+        f"xi={xi:g} is outside the range that these data allow: 0 <= xi < "
+        f"{min(xi_limit(design.switcher, shares), 1.0):.4f}. Beyond it a stratum's share is not "
+        "positive."
+    )

@@ -1,0 +1,222 @@
+"""Checks on a fit. Each refuses it with a reason, or yields what the user must be told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pstrat.assumptions import Names, shown_as
+from pstrat.errors import PStratError, listing
+from pstrat.estimators.base import EMPTY, Estimator
+from pstrat.estimators.outcomes import Measured
+from pstrat.estimators.stages import Analysis, Stages
+from pstrat.estimators.weighted import pooled_centre, weighted_cells
+from pstrat.inference.estimates import Estimates
+from pstrat.numerics.linalg import unidentified_directions
+from pstrat.numerics.tracing import Array, plain
+from pstrat.sample import Sample
+from pstrat.strata import Cell, Design
+
+_POOR_OVERLAP = 0.05
+_FEW_ROWS = 5
+
+
+def score_problems(analysis: Analysis) -> Iterator[str]:
+    scores, sample = analysis.scores, analysis.sample
+    if not scores.converged:
+        yield "The score model did not converge, so the results are unreliable. Simplify it."
+    for logit in scores.logits:
+        flat = logit.flat_directions()
+        if not flat.size:
+            continue
+        unseen = unidentified_directions(sample.x[:, logit.rows], sample.weights[logit.rows])
+        if unseen.size:
+            yield (
+                f"The arm that a score logit is fitted to cannot identify the coefficients of "
+                f"{listing(sample.covariates.involved(unseen))}. The scores use the smallest "
+                "coefficients that fit; merge the levels that one arm lacks."
+            )
+        if len(flat) > len(unseen) * (len(logit.mixing) - 1):
+            yield (
+                "The score model is on the boundary: some fitted scores tend to 0, through "
+                f"{listing(sample.covariates.involved(flat)) or 'the constant'}. Those "
+                "coefficients have no finite estimate, but the scores and effects are well defined."
+            )
+    if negative := sample.count(slice(None), scores.negative_rows(sample)):
+        yield (
+            f"The two arms' score models contradict the assumed monotonicity on {negative:,} of "
+            f"{sample.nobs:,} rows, where a stratum's score is negative. The multiply robust "
+            "estimator uses such scores as they are; the other methods and balance take them as 0."
+        )
+
+
+def overlap_problems(analysis: Analysis) -> Iterator[str]:
+    if analysis.propensity.randomized:
+        return
+    sample = analysis.sample
+    chance = plain(analysis.propensity.of_treatment(sample, sample.weights))
+    low, high = (sample.count(slice(None), c < _POOR_OVERLAP) for c in (chance, 1 - chance))
+    if low or high:
+        yield (
+            f"Poor overlap: of {sample.nobs:,} rows, {low:,} have a propensity below "
+            f"{_POOR_OVERLAP:g} and {high:,} above {1 - _POOR_OVERLAP:g}. A few rows may dominate; "
+            "consider restricting the sample to those who could have had either arm."
+        )
+
+
+def outcome_problems(stages: Stages, names: Names) -> Iterator[str]:
+    sample, cells = stages.sample, stages.design.target_cells
+    for cell in cells:
+        count = sample.count(sample.rows[cell], sample.observed)
+        if not count:
+            raise PStratError(
+                f"{names.outcome!r} is missing on every row of the cell {names.cell(cell)}, so its "
+                "mean cannot be estimated. Pass truncated=True if it does not exist there."
+            )
+        if count < _FEW_ROWS:
+            yield (
+                f"The cell {names.cell(cell)} has only {count} outcomes, too few for honest "
+                "standard errors."
+            )
+        elif np.ptp(sample.observed_outcomes((cell,))[0]) == 0:
+            yield (
+                f"{names.outcome!r} has one value throughout the cell {names.cell(cell)}, so the "
+                "standard errors take that cell's mean as known."
+            )
+    if sample.observed is None:
+        return
+    if not stages.analysis.weight_missing:
+        yield (
+            f"{missing_outcomes(sample, names)} Those rows count toward the scores and "
+            "proportions but not the means. If the outcome is missing at random given the "
+            'covariates, use missing="weight".'
+        )
+        return
+    for cell in cells:
+        unlikely = plain(stages.response_chance(cell)) < _POOR_OVERLAP
+        if unlikely.any():
+            yield (
+                f"{unlikely.sum():,} rows of the cell {names.cell(cell)} have less than a "
+                f"{_POOR_OVERLAP:.0%} chance of an observed outcome, so weighting cannot "
+                "represent them well."
+            )
+
+
+def missing_outcomes(sample: Sample, names: Names) -> str:
+    assert sample.observed is not None
+    treated, control = (sample.count(sample.arm_rows(arm), ~sample.observed) for arm in (1, 0))
+    return (
+        f"{names.outcome!r} is missing on {treated + control:,} rows ({treated:,} treated, "
+        f"{control:,} control)."
+    )
+
+
+def estimator_problems(stages: Stages, estimator: Estimator, names: Names) -> Iterator[str]:
+    analysis, sample = stages.analysis, stages.sample
+    if analysis.learned and not estimator.orthogonal:
+        raise PStratError(
+            f'method="{estimator.name}" has no valid standard errors with a learner, whose bias '
+            'passes straight into it. Use method="multiply_robust", or parametric models.'
+        )
+    if not estimator.regresses or estimator.outcome_model.learned or len(sample.x) == 1:
+        return
+    for cell in stages.design.target_cells:
+        count, width = sample.count(sample.rows[cell], sample.observed), len(sample.x)
+        size = (
+            f"The cell {names.cell(cell)} has {count:,} outcomes for {width:,} regression "
+            "coefficients"
+        )
+        remedy = 'Use method="normalized", or fewer covariates.'
+        if count <= width:
+            raise PStratError(f"{size}. {remedy}")
+        if count < 3 * width:
+            yield f"{size}, so the standard errors may be too small. {remedy}"
+        yield from _extrapolation(stages, cell, names)
+
+
+def _extrapolation(stages: Stages, cell: Cell, names: Names) -> Iterator[str]:
+    """A cell's regression is evaluated where the cell itself has no rows."""
+    sample = stages.sample
+    weights = plain(stages.observed_weights(cell, stages.weights))
+    unseen = unidentified_directions(sample.x[:, sample.rows[cell]], weights)
+    if not unseen.size:
+        return
+    strata = (u for u in stages.design.targets if cell in u.cells)
+    with np.errstate(all="ignore"):
+        centres = [
+            pooled_centre(weighted_cells(stages, u, Measured(), (None, None))) for u in strata
+        ]
+    reach = np.array([plain(centre) for centre in centres]) @ unseen.T
+    if np.abs(reach).max() > 1e-6:
+        yield (
+            f"The cell {names.cell(cell)} cannot identify the outcome's slope in "
+            f"{listing(sample.covariates.involved(reach @ unseen))}, as when it lacks a level. Of "
+            "the regressions that fit it equally well, the one whose predictions vary least over "
+            'the whole sample is used. Merge rare levels, or use method="normalized".'
+        )
+
+
+def share_problems(design: Design, proportions: Estimates) -> Iterator[str]:
+    lower = proportions.value - proportions.critical_value(0.05) * proportions.std_error()
+    for stratum, share, limit in zip(design.strata, proportions.value, lower, strict=True):
+        name = shown_as(design, stratum)
+        if stratum in design.targets and not share > EMPTY:
+            raise PStratError(
+                f"The {name} stratum's estimated share is {share:.3g}, so it has no effect to "
+                "estimate. Check the assumptions about monotonicity."
+            )
+        if limit <= 0 and (stratum in design.targets or stratum == design.switcher):
+            yield (
+                f"The {name} stratum's share, {share:.3f}, is not clearly above zero (its 95% "
+                f"interval starts at {limit:.3f}). Results that rest on it may be far from normal."
+            )
+
+
+def check_defined(design: Design, effects: Array) -> None:
+    undefined = [
+        u.name for u, effect in zip(design.targets, effects, strict=True) if not np.isfinite(effect)
+    ]
+    if undefined:
+        raise PStratError(
+            f"No effect can be estimated for {listing(undefined)}: the fitted models give the "
+            "stratum no weight in one of its cells, or overflow. Use fewer covariates, or rescale "
+            "the outcome."
+        )
+
+
+def undefined_replicates(labels: list[str], counts: Array) -> Iterator[str]:
+    worst: dict[str, int] = {}
+    for label, count in zip(labels, counts, strict=True):
+        worst[label] = max(worst.get(label, 0), int(count))
+    if any(worst.values()):
+        shown = ", ".join(f"{label}: {count:,}" for label, count in worst.items() if count)
+        yield (
+            f"Some bootstrap replicates leave an estimate undefined ({shown}), as when a cell or "
+            "a stratum comes out empty. Its interval rests on the other replicates."
+        )
+
+
+def check_follow_up(
+    sample: Sample, design: Design, names: Names, time: float, what: str
+) -> Iterator[str]:
+    """Refuse a time past the follow-up of any cell whose curve has not reached zero by then."""
+    assert sample.outcome is not None
+    assert sample.event is not None
+    seen = np.ones(len(sample), dtype=bool) if sample.observed is None else sample.observed
+    longest = sample.observed_outcomes(design.target_cells)[0].max()
+    for cell in design.target_cells:
+        rows = sample.rows[cell]
+        times, events = sample.outcome[rows][seen[rows]], sample.event[rows][seen[rows]]
+        limit = longest if events[times == times.max()].all() else times.max()
+        if time > limit:
+            raise PStratError(
+                f"{what} {time:g} is past the follow-up of the cell {names.cell(cell)}, which ends "
+                f"at {limit:g}. Choose an earlier time."
+            )
+        at_risk = sample.count(rows, seen & (sample.outcome >= time))
+        if at_risk < _FEW_ROWS and not events[times < time].all():
+            yield (
+                f"Only {at_risk} rows of the cell {names.cell(cell)} are still followed at time "
+                f"{time:g}, so intervals there may be too narrow."
+            )

@@ -1,0 +1,1 @@
+"""Tables and plots. They take plain text and frames, and know nothing of models."""

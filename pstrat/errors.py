@@ -1,0 +1,94 @@
+"""The package's errors and warnings, and the wording they share."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import inspect
+import sys
+import warnings
+from collections.abc import Callable, Iterable
+from types import FrameType
+from typing import ParamSpec, TypeVar
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class PStratError(ValueError):
+    """The data, formula or options do not allow the analysis that was asked for."""
+
+
+class PStratWarning(UserWarning):
+    """The analysis ran, but something about it needs your attention."""
+
+
+class OptionError(PStratError, TypeError):
+    """An unknown keyword, which Python itself would report as a ``TypeError``."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The innermost frame outside pstrat, and its stack level as seen from the caller."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "pstrat",
+        "functools",
+        "formulaic",
+    ):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(message: str) -> str:
+    """Warn at the user's line, and hand the message back for the summary's notes."""
+    warnings.warn(message, PStratWarning, stacklevel=user_frame()[1])
+    return message
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """Values quoted for a message, cut short after `most`."""
+    shown = [f"{v:g}" if isinstance(v, float) else repr(v) for v in values]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def did_you_mean(word: object, candidates: Iterable[str], cutoff: float = 0.6) -> str:
+    """A sentence offering the nearest candidate, or nothing when none is near."""
+    folded = {c.strip().casefold(): c for c in candidates}
+    near = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=cutoff)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def choose(option: str, value: object, valid: Iterable[str], otherwise: str = "") -> str:
+    """Return `value` if it is one of `valid`; if not, raise an error that lists them."""
+    names = list(valid)
+    if isinstance(value, str) and value in names:
+        return value
+    raise PStratError(
+        f"{option}={value!r} is not valid. Use one of {listing(names, 30)}{otherwise}."
+        + did_you_mean(value, names)
+    )
+
+
+def whole_number(option: str, value: object, least: int) -> int:
+    """Return `value` as an int, provided that it is an integer of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise PStratError(f"{option}={value!r} is not valid. Use an integer of {least} or more.")
+    return int(value.__index__())
+
+
+def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
+    """Make an unknown keyword an error that lists the known ones."""
+    known = [p for p in inspect.signature(function).parameters if p not in ("self", "cls")]
+
+    @functools.wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> T:
+        for keyword in kwargs:
+            if keyword not in known:
+                raise OptionError(
+                    f"Unknown option {keyword!r}. The options are {listing(known, 30)}."
+                    + did_you_mean(keyword, known)
+                )
+        return function(*args, **kwargs)
+
+    return checked

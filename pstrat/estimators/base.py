@@ -1,0 +1,74 @@
+"""What every estimator of the principal effects provides."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.stages import Stages
+from pstrat.estimators.tilts import IGNORABLE, Tilts
+from pstrat.nuisance.outcome_models import Gaussian, OutcomeModel
+from pstrat.numerics.tracing import Value, plain
+from pstrat.strata import ByCell, Stratum
+
+#: A share of the population below this is rounding error.
+EMPTY = 1e-12
+
+
+class Estimator(abc.ABC):
+    """A way to turn outcome columns into each stratum's effect."""
+
+    name: ClassVar[str]
+    #: The models that must be right for it to be consistent.
+    needs: ClassVar[str] = "score model"
+    #: Whether it fits the covariates within each cell, and so needs enough rows there.
+    regresses: ClassVar[bool] = False
+    #: Whether it models the outcome and so stays valid when a model is learned.
+    orthogonal: ClassVar[bool] = False
+
+    def __init__(self, outcome_model: OutcomeModel | None = None) -> None:
+        self.outcome_model = outcome_model or Gaussian()
+
+    @abc.abstractmethod
+    def terms(
+        self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+    ) -> tuple[Value, Value]:
+        """A treated and a control term whose difference is the effect.
+
+        Each term has a row for each outcome column or value of eps in its own arm.
+        """
+
+    def means(self, stages: Stages, stratum: Stratum, outcome: Outcome) -> tuple[Value, Value]:
+        """The stratum's mean under treatment and under control; they differ by the effect."""
+        return self.terms(stages, stratum, outcome)
+
+    def proportion(self, stages: Stages, stratum: Stratum) -> Value:
+        return stages.proportion(stratum)
+
+    def cell_shares(self, stages: Stages) -> ByCell:
+        """Each cell's share of its arm, from which this estimator's proportions follow."""
+        return stages.cell_frequencies
+
+    def if_defined(
+        self, stages: Stages, stratum: Stratum, values: tuple[Value, Value]
+    ) -> tuple[Value, Value]:
+        """`values`, or NaN where the stratum is estimated to be empty, as in some resamples."""
+        if plain(self.proportion(stages, stratum)).item() > EMPTY:
+            return values
+        return values[0] * np.nan, values[1] * np.nan
+
+    def all_means(self, outcome: Outcome, stages: Stages) -> Iterator[Value]:
+        """The treated and the control mean of each stratum that has an effect."""
+        for stratum in stages.design.targets:
+            yield from self.if_defined(stages, stratum, self.means(stages, stratum, outcome))
+
+    def all_proportions(self, stages: Stages) -> Iterator[Value]:
+        return (self.proportion(stages, stratum) for stratum in stages.design.strata)
+
+    def means_and_proportions(self, outcome: Outcome, stages: Stages) -> Iterator[Value]:
+        yield from self.all_means(outcome, stages)
+        yield from self.all_proportions(stages)

@@ -1,0 +1,83 @@
+"""Trimming bounds, which need no principal ignorability (Zhang and Rubin 2003; Lee 2009)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pstrat.estimators.base import EMPTY
+from pstrat.estimators.outcomes import Measured
+from pstrat.estimators.stages import Stages, arm_shares
+from pstrat.numerics.tracing import Array, Value, add_up, clip, part, plain, total, weighted_mean
+from pstrat.strata import Stratum
+
+
+def effect_bounds(labels: Array | None, stages: Stages) -> Iterator[Value]:
+    """The lower and the upper bound of each effect.
+
+    With `labels`, rows are trimmed within each label, and the labels averaged by the stratum's
+    size in them.
+    """
+    for stratum in stages.design.targets:
+        pieces = [
+            (size, *_bounds_within(stages, stratum, inside, proportions))
+            for inside, size, proportions in _subgroups(stages, stratum, labels)
+        ]
+        whole = add_up(size for size, _, _ in pieces)
+        yield add_up(size * lower for size, lower, _ in pieces) / whole
+        yield add_up(size * upper for size, _, upper in pieces) / whole
+
+
+def subgroup_proportions(stages: Stages, inside: Array) -> dict[Stratum, Value]:
+    """The strata's shares of the rows that `inside` marks; chance can make one negative."""
+    design = stages.design
+    if design.odds_ratio is not None:
+        weights = stages.weights * inside
+        return {u: weighted_mean(stages.corrected_score(u), weights) for u in design.strata}
+    weights = stages.balanced_weights * inside
+    cells = arm_shares({c: total(part(weights, rows)) for c, rows in stages.sample.rows.items()})
+    return {u: design.score(u, cells) for u in design.strata}
+
+
+def _subgroups(
+    stages: Stages, stratum: Stratum, labels: Array | None
+) -> Iterator[tuple[Array, Value, dict[Stratum, Value]]]:
+    """Each subgroup that holds the stratum, the stratum's size in it, and all strata's shares."""
+    labels = np.zeros(len(stages.sample), dtype=np.int8) if labels is None else labels
+    for label in range(labels.max() + 1):
+        inside = labels == label
+        shares = {u: clip(p, 0.0, np.inf) for u, p in subgroup_proportions(stages, inside).items()}
+        if plain(shares[stratum]).item() > EMPTY:
+            yield inside, total(stages.weights * inside) * shares[stratum], shares
+
+
+def _bounds_within(
+    stages: Stages, stratum: Stratum, inside: Array, proportions: dict[Stratum, Value]
+) -> tuple[Value, Value]:
+    ranges = []
+    for cell in stratum.cells:
+        weights = stages.outcome_weights(cell) * inside[stages.sample.rows[cell]]
+        y = Measured()(stages, cell)[0]
+        fraction = proportions[stratum] / add_up(
+            proportions[u] for u in stages.design.members(cell)
+        )
+        ranges.append((_lowest_mean(y, weights, fraction), 0 - _lowest_mean(-y, weights, fraction)))
+    (treated_low, treated_high), (control_low, control_high) = ranges
+    return treated_low - control_high, treated_high - control_low
+
+
+def _lowest_mean(y: Array, weights: Value, fraction: Value) -> Value:
+    """The mean of the lowest `fraction` of `y`.
+
+    It is the maximum over c of ``c - mean(max(c - y, 0)) / fraction``, reached at the quantile.
+    That splits ties fractionally, and the estimation of c has no first-order effect.
+    """
+    present = np.flatnonzero(plain(weights))
+    if not present.size:
+        return np.full(1, np.nan)
+    order = present[np.argsort(y[present])]
+    below = np.cumsum(plain(weights)[order])
+    place = np.searchsorted(below, plain(fraction).item() * below[-1])
+    cut = float(y[order[min(int(place), len(order) - 1)]])
+    return cut - weighted_mean(np.maximum(cut - y, 0.0), weights) / fraction

@@ -1,0 +1,70 @@
+"""Outcome columns. A new question is a new column for the same estimators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pstrat.estimators.stages import Stages
+from pstrat.numerics.tracing import Array, Value
+from pstrat.strata import Cell
+
+
+class Outcome(Protocol):
+    """Gives one or more outcome columns on the rows of a cell."""
+
+    def __call__(self, stages: Stages, cell: Cell) -> Value: ...
+
+    def __hash__(self) -> int: ...
+
+
+@dataclass(frozen=True)
+class Measured:
+    """The outcome as it was recorded."""
+
+    def __call__(self, stages: Stages, cell: Cell) -> Array:
+        assert stages.sample.outcome is not None
+        return stages.sample.outcome[None, stages.sample.rows[cell]]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Any columns given for every row, such as functions of the covariates."""
+
+    matrix: Array
+
+    def __call__(self, stages: Stages, cell: Cell) -> Value:
+        return self.matrix[:, stages.sample.rows[cell]]
+
+
+@dataclass(frozen=True)
+class AtMost:
+    """Whether the outcome is at most each threshold."""
+
+    thresholds: tuple[float, ...]
+
+    def __call__(self, stages: Stages, cell: Cell) -> Value:
+        return (Measured()(stages, cell) <= np.array(self.thresholds)[:, None]) * 1.0
+
+
+@dataclass(frozen=True)
+class Surviving:
+    """A stand-in for 1{T > t} that censoring does not bias: seen events are weighted up."""
+
+    times: tuple[float, ...]
+
+    def __call__(self, stages: Stages, cell: Cell) -> Value:
+        return 1 - stages.uncensored_weights(cell) * AtMost(self.times)(stages, cell)
+
+
+@dataclass(frozen=True)
+class RestrictedTime:
+    """A stand-in for min(T, horizon): the integral of `Surviving` up to the horizon."""
+
+    horizon: float
+
+    def __call__(self, stages: Stages, cell: Cell) -> Value:
+        time_lost = np.maximum(self.horizon - Measured()(stages, cell), 0.0)
+        return self.horizon - stages.uncensored_weights(cell) * time_lost

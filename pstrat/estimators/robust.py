@@ -1,0 +1,70 @@
+"""The multiply robust estimator of Jiang, Yang and Ding (2022)."""
+
+from __future__ import annotations
+
+from pstrat.estimators.base import Estimator
+from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.stages import Stages
+from pstrat.estimators.tilts import IGNORABLE, Tilt, Tilts
+from pstrat.nuisance.scores import TINY
+from pstrat.numerics.tracing import Value, clip, part, plain, total, weighted_mean
+from pstrat.strata import ByCell, Cell, Stratum
+
+
+class MultiplyRobust(Estimator):
+    """The plug-in mean of score times outcome model, plus its first-order correction.
+
+    The correction has a term for each fitted quantity: the score, the cell's outcome mean and,
+    away from ignorability, the stratum's share of the cell.
+    """
+
+    name = "multiply_robust"
+    needs = "2 of 3 models"
+    regresses = True
+    orthogonal = True
+
+    def terms(
+        self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+    ) -> tuple[Value, Value]:
+        size = total(stages.weights * stages.corrected_score(stratum))
+        treated, control = (
+            self._total(stages, stratum, cell, outcome, tilt) / size
+            for cell, tilt in zip(stratum.cells, tilts, strict=True)
+        )
+        return treated, control
+
+    def proportion(self, stages: Stages, stratum: Stratum) -> Value:
+        return stages.corrected_proportion(stratum)
+
+    def cell_shares(self, stages: Stages) -> ByCell:
+        return {c: weighted_mean(p, stages.weights) for c, p in stages.corrected_chances.items()}
+
+    def _total(
+        self, stages: Stages, stratum: Stratum, cell: Cell, outcome: Outcome, tilt: Tilt | None
+    ) -> Value:
+        sample, rows = stages.sample, stages.sample.rows[cell]
+        y = outcome(stages, cell)
+        fitted = stages.remember(
+            ("outcome model", self.outcome_model.name, cell, outcome),
+            lambda: self.outcome_model.predict(
+                sample, cell, y, stages.observed_weights(cell, stages.weights), outcome
+            ),
+        )
+        membership = stages.corrected_score(stratum)
+        share = stages.design.score(stratum, stages.chances) / clip(stages.chances[cell], TINY, 1.0)
+        if tilt is None:
+            modelled, residual_weight = membership * fitted, share
+        else:
+            # Separate logits can put a share outside 0 to 1, where a tilt has no meaning.
+            inside = clip(share, 0.0, 1.0)
+            by_mean, by_log_share = tilt.slopes(fitted, inside)
+            share_error = (membership - share * stages.corrected_chances[cell]) * (
+                plain(inside) == plain(share)
+            )
+            modelled = membership * tilt.mean(fitted, inside) + by_log_share * share_error
+            residual_weight = share * by_mean
+        seen = stages.observed_weights(cell, stages.weights / stages.own_arm_chance)
+        residuals = part(residual_weight, rows) * (y - part(fitted, rows))
+        return total(stages.weights * modelled) + total(
+            seen / stages.response_chance(cell) * residuals
+        )

@@ -1,0 +1,192 @@
+"""The fitted quantities that estimators share, under one set of case weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from pstrat.nuisance.censoring import uncensored_weights
+from pstrat.nuisance.propensity import Propensity
+from pstrat.nuisance.scores import TINY, ScoreModel
+from pstrat.numerics.regression import BINOMIAL
+from pstrat.numerics.tracing import Value, add_up, clip, part, total, weighted_mean
+from pstrat.sample import Sample
+from pstrat.strata import ARMS, Cell, Design, Stratum
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A sample with its fitted scores, and the models to fit alongside them."""
+
+    sample: Sample
+    scores: ScoreModel
+    propensity: Propensity
+    weight_missing: bool = False
+
+    @property
+    def design(self) -> Design:
+        return self.scores.design
+
+    @property
+    def learned(self) -> bool:
+        return self.scores.learned or self.propensity.learned
+
+    @property
+    def design_stage(self) -> Analysis:
+        return replace(self, sample=self.sample.design_stage)
+
+    def under(self, design: Design) -> Analysis:
+        return replace(self, scores=self.scores.under(design, self.sample))
+
+    def stages(self) -> Stages:
+        """The stages at the sample's own weights, without derivatives."""
+        return Stages(self, self.sample.weights)
+
+
+class Stages:
+    """Everything fitted under `weights`, each piece computed when first asked for."""
+
+    def __init__(self, analysis: Analysis, weights: Value) -> None:
+        self.analysis, self.weights = analysis, weights
+        self.sample, self.design = analysis.sample, analysis.design
+        self._remembered: dict[Hashable, Value] = {}
+        self._shares: dict[Cell, dict[Stratum, Value]] = {}
+
+    def remember(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
+
+    @cached_property
+    def design_stage(self) -> Stages:
+        """The same stages with no outcome to read, so that no row is left out for lack of one."""
+        return Stages(self.analysis.design_stage, self.weights)
+
+    # Treatment
+
+    @cached_property
+    def own_arm_chance(self) -> Value:
+        """Each row's probability of the arm that it is in."""
+        treated = self.sample.indicator(self.sample.arm_rows(1))
+        chance = self.analysis.propensity.of_treatment(self.sample, self.weights)
+        return chance * (2 * treated - 1) + (1 - treated)
+
+    @cached_property
+    def balanced_weights(self) -> Value:
+        """Case weights under which the two arms stand for the same population."""
+        if self.analysis.propensity.randomized:
+            return self.weights
+        return self.weights / self.own_arm_chance
+
+    # Strata
+
+    @cached_property
+    def coefficients(self) -> list[Value]:
+        sample = self.sample
+        return [
+            m.traced(sample.x, sample.labels, self.weights) for m in self.analysis.scores.logits
+        ]
+
+    def share(self, stratum: Stratum, cell: Cell) -> Value:
+        """On the rows of a shared cell, the chance of belonging to `stratum`."""
+        if cell not in self._shares:
+            self._shares[cell] = self.analysis.scores.shares(self.coefficients, self.sample, cell)
+        return self._shares[cell][stratum]
+
+    @cached_property
+    def chances(self) -> dict[Cell, Value]:
+        """On every row, the fitted chance of each cell within its arm."""
+        return self.analysis.scores.fitted_chances(self.coefficients, self.sample)
+
+    @cached_property
+    def corrected_chances(self) -> dict[Cell, Value]:
+        """`chances` plus their inverse-probability weighted residuals."""
+        sample = self.sample
+        inverse = {z: sample.indicator(sample.arm_rows(z)) / self.own_arm_chance for z in ARMS}
+        return {
+            cell: chance + inverse[cell.arm] * (sample.indicator(sample.rows[cell]) - chance)
+            for cell, chance in self.chances.items()
+        }
+
+    def corrected_score(self, stratum: Stratum) -> Value:
+        """A row-level stand-in for membership, unbiased if the scores or the propensity is right."""
+        return self.remember(
+            ("corrected score", stratum),
+            lambda: self.design.corrected_score(stratum, self.chances, self.corrected_chances),
+        )
+
+    def corrected_proportion(self, stratum: Stratum) -> Value:
+        return weighted_mean(self.corrected_score(stratum), self.weights)
+
+    @cached_property
+    def cell_frequencies(self) -> dict[Cell, Value]:
+        """Each cell's raw share of its arm."""
+        return arm_shares(
+            {c: total(part(self.balanced_weights, rows)) for c, rows in self.sample.rows.items()}
+        )
+
+    def proportion(self, stratum: Stratum) -> Value:
+        """The stratum's share of the population."""
+        if self.design.odds_ratio is not None:  # it holds given X, so raw shares do not identify
+            return self.remember(
+                ("proportion", stratum), lambda: self.corrected_proportion(stratum)
+            )
+        return self.remember(
+            ("proportion", stratum), lambda: self.design.score(stratum, self.cell_frequencies)
+        )
+
+    def fraction(self, stratum: Stratum, cell: Cell) -> Value:
+        """The stratum's share of a whole cell."""
+        return self.proportion(stratum) / add_up(map(self.proportion, self.design.members(cell)))
+
+    # Outcomes
+
+    def observed_weights(self, cell: Cell, weights: Value) -> Value:
+        """`weights` on the rows of `cell`, zero where the outcome is missing."""
+        rows, observed = self.sample.rows[cell], self.sample.observed
+        return part(weights, rows) if observed is None else part(weights, rows) * observed[rows]
+
+    def response_chance(self, cell: Cell) -> Value:
+        """The chance that the outcome is observed: a logit in the cell, or one rate for all of it."""
+        rows, observed = self.sample.rows[cell], self.sample.observed
+        if observed is None or observed[rows].all():
+            return np.ones(1)
+
+        def fit() -> Value:
+            seen, weights = observed[rows] * 1.0, part(self.weights, rows)
+            if not self.analysis.weight_missing:
+                return weighted_mean(seen, weights)
+            x = self.sample.x[:, rows]
+            return clip(BINOMIAL.predict(BINOMIAL.fit(x, seen, weights), x), TINY, 1.0)
+
+        return self.remember(("response", cell), fit)
+
+    def outcome_weights(self, cell: Cell) -> Value:
+        """The weights with which a cell's outcomes enter a mean."""
+        weights = self.observed_weights(cell, self.balanced_weights)
+        return weights / self.response_chance(cell) if self.analysis.weight_missing else weights
+
+    def uncensored_weights(self, cell: Cell) -> Value:
+        sample, rows = self.sample, self.sample.rows[cell]
+        assert sample.outcome is not None
+        assert sample.event is not None
+        time, event, model = sample.outcome[rows], sample.event[rows], sample.censoring_covariates
+        x = sample.x[:1, rows] if model is None else model.white[:, rows]
+        return self.remember(
+            ("censoring", cell),
+            lambda: uncensored_weights(time, event, x, self.observed_weights(cell, self.weights)),
+        )
+
+
+def arm_shares(sizes: dict[Cell, Value]) -> dict[Cell, Value]:
+    """Each cell's size over that of its arm."""
+    arms = {arm: add_up(size for c, size in sizes.items() if c.arm == arm) for arm in ARMS}
+    return {cell: size / arms[cell.arm] for cell, size in sizes.items()}
+
+
+#: Any list of estimates. Inference needs nothing more than this.
+Statistic: TypeAlias = Callable[[Stages], Iterable[Value]]

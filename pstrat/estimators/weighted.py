@@ -1,0 +1,112 @@
+"""Ding and Lu's estimators, which weight each cell by the strata's shares of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pstrat.estimators.base import Estimator
+from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.stages import Stages
+from pstrat.estimators.tilts import IGNORABLE, Tilts
+from pstrat.numerics.regression import least_squares
+from pstrat.numerics.tracing import Array, Value, part, total, weighted_mean
+from pstrat.strata import Cell, Stratum
+
+
+class WeightedCell(NamedTuple):
+    """A cell weighted to stand for one stratum. `size` is its total before that weighting."""
+
+    x: Array
+    y: Value
+    weights: Value
+    size: Value
+
+
+def stratum_weights(stages: Stages, stratum: Stratum, cell: Cell) -> Value:
+    """The paper's w(X): the stratum's share of the cell given X, over its share overall."""
+    if not stages.design.is_shared(cell):
+        return np.ones(1)
+    return stages.share(stratum, cell) * (1 / stages.fraction(stratum, cell))
+
+
+def weighted_cells(
+    stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts
+) -> list[WeightedCell]:
+    """The stratum's treated cell and its control cell."""
+    cells = []
+    for cell, tilt in zip(stratum.cells, tilts, strict=True):
+        y, weights = outcome(stages, cell), stages.outcome_weights(cell)
+        size = total(weights)
+        if stages.design.is_shared(cell):
+            weights = weights * stratum_weights(stages, stratum, cell)
+        if tilt is not None and tilt.on_weights:
+            weights = replace(tilt, eps=tilt.eps[0]).mean(weights, stages.share(stratum, cell))
+        elif tilt is not None:
+            y = tilt.mean(y, stages.share(stratum, cell))
+        cells.append(WeightedCell(stages.sample.x[:, stages.sample.rows[cell]], y, weights, size))
+    return cells
+
+
+class Weighting(Estimator):
+    """The moment estimator. Its weights average 1 only in expectation."""
+
+    name = "weighting"
+
+    def terms(
+        self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+    ) -> tuple[Value, Value]:
+        cells = weighted_cells(stages, stratum, outcome, tilts)
+        treated, control = (total(cell.weights * cell.y) / cell.size for cell in cells)
+        return treated, control
+
+
+class Normalized(Estimator):
+    """Weighted means."""
+
+    name = "normalized"
+
+    def terms(
+        self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+    ) -> tuple[Value, Value]:
+        cells = weighted_cells(stages, stratum, outcome, tilts)
+        treated, control = (weighted_mean(cell.y, cell.weights) for cell in cells)
+        return treated, control
+
+
+class Adjusted(Estimator):
+    """Each cell's regression, evaluated at the stratum's covariate means from both cells.
+
+    The paper adds the weighted mean residuals, which are zero as the regressions have a constant.
+    """
+
+    name = "adjusted"
+    regresses = True
+
+    def terms(
+        self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+    ) -> tuple[Value, Value]:
+        treated, control, _ = self._predictions(weighted_cells(stages, stratum, outcome, tilts))
+        return treated, control
+
+    def means(self, stages: Stages, stratum: Stratum, outcome: Outcome) -> tuple[Value, Value]:
+        # Both terms are scaled by the mean weight, which is 1 only in expectation. Taking that
+        # out of their midpoint keeps their difference and lets them move with the outcome's zero.
+        cells = weighted_cells(stages, stratum, outcome, IGNORABLE)
+        treated, control, mean_weight = self._predictions(cells)
+        shift = (treated + control) * (0.5 / mean_weight - 0.5)
+        return treated + shift, control + shift
+
+    @staticmethod
+    def _predictions(cells: list[WeightedCell]) -> tuple[Value, Value, Value]:
+        centre = pooled_centre(cells)
+        treated, control = (total(least_squares(c.x, c.y, c.weights) * centre) for c in cells)
+        return treated, control, part(centre, slice(0, 1))
+
+
+def pooled_centre(cells: list[WeightedCell]) -> Value:
+    """The stratum's covariate means, from its two cells together."""
+    one, zero = cells
+    return (one.weights @ one.x.T + zero.weights @ zero.x.T) / (one.size + zero.size)

@@ -1,0 +1,197 @@
+"""The choices made at fit time, turned into an analysis, an estimator and a kind of inference."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pstrat import diagnostics
+from pstrat.errors import PStratError, choose, warn, whole_number
+from pstrat.estimators.base import Estimator
+from pstrat.estimators.outcomes import Measured, Outcome, RestrictedTime
+from pstrat.estimators.registry import ESTIMATORS
+from pstrat.estimators.stages import Analysis
+from pstrat.inference.bootstrap import Bootstrap
+from pstrat.inference.estimates import INTERVALS
+from pstrat.inference.sandwich import Inference, Sandwich
+from pstrat.nuisance import learners
+from pstrat.nuisance.outcome_models import OUTCOME_MODELS, OutcomeModel
+from pstrat.nuisance.propensity import KnownPropensity, LogitPropensity, Propensity, Randomized
+from pstrat.nuisance.scores import SCORE_MODELS, MultinomialScores, ScoreModel
+from pstrat.study import Study
+
+COV_TYPES = ("robust", "bootstrap", "none", "cluster")
+
+
+@dataclass
+class Fitting:
+    """One call of a fit method. It gathers the notes that the summary will carry."""
+
+    study: Study
+    n_folds: int = 5
+    rng: Any = None
+    notes: list[str] = field(default_factory=list)
+
+    def tell(self, problems: Iterable[str]) -> None:
+        self.notes += [warn(problem) for problem in dict.fromkeys(problems)]
+
+    @functools.cached_property
+    def seed(self) -> int:
+        """An integer that reproduces this fit when passed as `rng`."""
+        if isinstance(self.rng, int | np.integer) and self.rng >= 0:
+            return int(self.rng)
+        if isinstance(self.rng, np.random.RandomState):
+            return int(self.rng.randint(2**31))
+        try:
+            return int(np.random.default_rng(self.rng).integers(2**53))
+        except (TypeError, ValueError):
+            raise PStratError(
+                f"rng={self.rng!r} is not valid. Use an integer of 0 or more, or a NumPy Generator."
+            ) from None
+
+    @functools.cached_property
+    def folds(self) -> learners.Folds:
+        folds = learners.Folds.draw(
+            self.study.sample, whole_number("folds", self.n_folds, 2), self.seed
+        )
+        self.notes.append(
+            f"Learners are cross-fitted in {folds.count} folds (rng={self.seed}), and learned "
+            f"scores and propensities are kept {learners.MARGIN:g} from 0 and 1. The standard "
+            "errors take each learner to be consistent."
+        )
+        return folds
+
+    def analysis(self, needs_scores: bool = True) -> Analysis:
+        study = self.study
+        scores = self._scores() if needs_scores else MultinomialScores(study.design, logits=())
+        analysis = Analysis(
+            study.sample, scores, self._propensity(), study.options.missing == "weight"
+        )
+        if needs_scores:
+            self.tell(diagnostics.score_problems(analysis))
+        self.tell(diagnostics.overlap_problems(analysis))
+        return analysis
+
+    def estimator(self, method: str, outcome_model: Any) -> Estimator:
+        kind = ESTIMATORS[choose("method", method, ESTIMATORS)]
+        if kind.orthogonal:
+            return kind(self._outcome_model(outcome_model))
+        if not (isinstance(outcome_model, str) and outcome_model == "auto"):
+            raise PStratError(
+                f'method="{method}" takes no outcome_model: it has no valid inference with one. '
+                'Use method="multiply_robust", or leave outcome_model out.'
+            )
+        return kind()
+
+    def outcome(self, horizon: float | None) -> Outcome:
+        study = self.study
+        if study.sample.event is None:
+            if horizon is not None:
+                raise PStratError(
+                    "horizon= needs a survival outcome. Write Surv(time, event) ~ ..."
+                )
+            return Measured()
+        if not (isinstance(horizon, int | float | np.number) and horizon > 0):
+            raise PStratError(
+                f"A survival outcome needs a positive horizon, not {horizon!r}. Call "
+                "fit(horizon=t) for the difference in mean survival up to time t."
+            )
+        self.tell(
+            diagnostics.check_follow_up(
+                study.sample, study.design, study.names, float(horizon), "The horizon"
+            )
+        )
+        return RestrictedTime(float(horizon))
+
+    def bootstrap(
+        self,
+        analysis: Analysis,
+        estimator: Estimator,
+        interval: str,
+        n_boot: int,
+        n_jobs: int,
+        progress: Any,
+    ) -> Inference:
+        if analysis.learned or estimator.outcome_model.learned:
+            raise PStratError(
+                "The bootstrap is not valid with learners, which would be trained on copies of the "
+                'rows that they predict. Use cov_type="robust".'
+            )
+        if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
+            raise PStratError(
+                f"n_jobs={n_jobs!r} is not valid. Use a number of workers, or -1 for all cores."
+            )
+        if not isinstance(progress, bool):
+            choose("progress", progress, ["auto"], ", True or False")
+        return Bootstrap(
+            analysis,
+            whole_number("n_boot", n_boot, 2),
+            self.seed,
+            choose("cov_kwds['interval']", interval, INTERVALS),
+            int(n_jobs),
+            None if progress == "auto" else progress,
+        )
+
+    def _scores(self) -> ScoreModel:
+        study, model = self.study, self.study.options.score_model
+        sample = study.sample.design_stage
+        if learners.is_learner(model):
+            return learners.LearnedScores.fit(study.design, sample, model, self.folds)
+        return SCORE_MODELS[model].fit(study.design, sample)
+
+    def _propensity(self) -> Propensity:
+        sample, model = self.study.sample, self.study.options.propensity
+        if learners.is_learner(model):
+            return learners.LearnedPropensity.fit(sample, model, self.folds)
+        if sample.known_propensity is not None:
+            return KnownPropensity(sample.known_propensity)
+        return Randomized() if model is None else LogitPropensity()
+
+    def _outcome_model(self, choice: Any) -> OutcomeModel:
+        study = self.study
+        values, censored = study.outcomes, study.sample.event is not None
+        if learners.is_learner(choice):
+            if hasattr(choice, "predict_proba") and not study.outcome_is_binary:
+                raise PStratError(
+                    f"outcome_model={type(choice).__name__}() is a classifier, but the outcome is "
+                    "not 0 or 1. Use a regressor."
+                )
+            return learners.LearnedOutcome(choice, self.folds)
+        name = choose(
+            "outcome_model", choice, ("auto", *OUTCOME_MODELS), ", or an estimator instance"
+        )
+        if name == "auto":
+            name = "binomial" if study.outcome_is_binary else "gaussian"
+        low, high = OUTCOME_MODELS[name].support
+        if censored and np.isfinite(low):
+            raise PStratError(
+                f'outcome_model="{name}" cannot fit survival times weighted for censoring, which '
+                'can be negative. Use "gaussian", or a regressor.'
+            )
+        if values.min() < low or values.max() > high:
+            raise PStratError(
+                f'outcome_model="{name}" needs outcomes from {low:g} to {high:g}, but '
+                f"{study.names.outcome!r} runs from {values.min():g} to {values.max():g}. Use "
+                '"gaussian".'
+            )
+        return OUTCOME_MODELS[name]
+
+
+def read_cov_kwds(cov_type: str, cov_kwds: Mapping[str, Any] | None) -> dict[str, Any]:
+    choose("cov_type", cov_type, COV_TYPES)
+    if not (cov_kwds is None or isinstance(cov_kwds, Mapping)):
+        raise PStratError("cov_kwds must be a dict, such as {'groups': 'site'}.")
+    for key in cov_kwds or {}:
+        choose(
+            "cov_kwds key", key, ("groups", "interval") if cov_type == "bootstrap" else ("groups",)
+        )
+    return dict(cov_kwds or {})
+
+
+def with_uncertainty(inference: Inference) -> Inference:
+    """The inference itself, or the sandwich if it gives none."""
+    return Sandwich(inference.analysis) if type(inference) is Inference else inference

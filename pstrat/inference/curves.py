@@ -1,0 +1,64 @@
+"""Curves of each stratum under both arms, a block of points at a time."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pstrat.estimators.base import Estimator
+from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.quantiles import quantiles
+from pstrat.inference.estimates import Estimates
+from pstrat.inference.sandwich import Inference
+from pstrat.numerics.linalg import column_blocks
+from pstrat.numerics.tracing import Array
+
+_MOST_POINTS = 64
+
+
+class Piece(NamedTuple):
+    """Estimates ordered by stratum, then treated, control and their difference, then point."""
+
+    points: Array
+    estimates: Estimates
+
+
+def probability_curves(
+    inference: Inference,
+    estimator: Estimator,
+    outcome: Callable[[tuple[float, ...]], Outcome],
+    points: Array,
+    rising: bool,
+) -> list[Piece]:
+    """The means of indicator outcomes, made monotone by sorting and kept within 0 and 1."""
+    blocks = column_blocks(len(points), len(inference.analysis.sample), _MOST_POINTS)
+    raw = [
+        inference(functools.partial(estimator.all_means, outcome(tuple(points[b])))) for b in blocks
+    ]
+    heights = np.hstack(
+        [r.value.reshape(-1, len(points[b])) for r, b in zip(raw, blocks, strict=True)]
+    )
+    heights = np.sort(np.clip(heights, 0.0, 1.0), axis=1)[:, :: 1 if rising else -1]
+    moved = [r.moved_to(heights[:, b].ravel()) for r, b in zip(raw, blocks, strict=True)]
+    return [_piece(points[b], means, 1e-9) for b, means in zip(blocks, moved, strict=True)]
+
+
+def quantile_curves(
+    inference: Inference, estimator: Estimator, support: Array, levels: Array
+) -> list[Piece]:
+    blocks = column_blocks(len(levels), 4 * len(inference.analysis.sample), _MOST_POINTS)
+    return [
+        _piece(
+            levels[b], inference(functools.partial(quantiles, estimator, support, levels[b])), 0.0
+        )
+        for b in blocks
+    ]
+
+
+def _piece(points: Array, means: Estimates, noise: float) -> Piece:
+    strata = len(means.value) // (2 * len(points))
+    arms = np.kron([[1.0, 0.0], [0.0, 1.0], [1.0, -1.0]], np.eye(len(points)))
+    return Piece(points, means.linear(np.kron(np.eye(strata), arms)).without_noise(noise))

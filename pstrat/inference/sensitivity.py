@@ -1,0 +1,256 @@
+"""Effects over a grid of departures from the assumptions, and where they reach zero."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pstrat.estimators.base import Estimator
+from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.stages import Analysis, Stages
+from pstrat.estimators.tilts import Tilt, Tilts
+from pstrat.estimators.weighted import Normalized
+from pstrat.inference.estimates import Estimates, arm_contrasts
+from pstrat.inference.sandwich import Inference
+from pstrat.numerics.linalg import column_blocks
+from pstrat.numerics.regression import BINOMIAL
+from pstrat.numerics.tracing import Array, Value, plain
+from pstrat.strata import Design, Stratum
+
+#: The parameter of each arm, in the order of a stratum's cells.
+EPSILONS = ("eps1", "eps0")
+
+Grid = Mapping[str, Array]
+
+
+class Block(NamedTuple):
+    """Some of a grid's effects. `points` has each parameter's value for each of them."""
+
+    strata: list[Stratum]
+    points: dict[str, Array]
+    effects: Estimates
+
+
+def acts_on(design: Design, parameter: str, stratum: Stratum) -> bool:
+    """Whether this parameter can move this stratum's effect."""
+    if parameter not in EPSILONS:
+        return True
+    arm = EPSILONS.index(parameter)
+    cell = stratum.cells[arm]
+    return (
+        design.switcher is not None
+        and cell == design.switcher.cells[arm]
+        and design.is_shared(cell)
+    )
+
+
+@dataclass
+class Departures:
+    """An analysis that can be rerun with its untestable assumptions relaxed."""
+
+    inference: Inference
+    estimator: Estimator
+    outcome: Outcome
+    scale: type[Tilt]
+    as_published: bool
+    _by_design: dict[Design, Inference] = field(default_factory=dict)
+
+    @property
+    def design(self) -> Design:
+        return self.inference.analysis.design
+
+    def baseline(self, parameter: str) -> float:
+        """The parameter's value in the fitted model."""
+        if parameter in EPSILONS:
+            return self.scale.null
+        return self.design.xi if parameter == "xi" else self.design.odds_ratio or np.inf
+
+    def design_at(self, point: Mapping[str, Array | float]) -> Design:
+        values = {name: np.asarray(v).item() for name, v in point.items() if name not in EPSILONS}
+        if not values:
+            return self.design
+        return self.design.relaxed(values.get("xi", 0.0), values.get("odds_ratio"))
+
+    def refit_problems(self) -> Iterator[str]:
+        failed = sum(not refit.analysis.scores.converged for refit in self._by_design.values())
+        if failed:
+            yield (
+                f"The score model did not converge at {failed} values of this grid; distrust them."
+            )
+
+    def inference_under(self, design: Design) -> Inference:
+        if design == self.design:
+            return self.inference
+        if design not in self._by_design:
+            self._by_design[design] = self.inference.under(design)
+        return self._by_design[design]
+
+    def over(self, grid: Grid, only: Stratum | None = None) -> Iterator[Block]:
+        """The effects at every point of the product of the grid's axes.
+
+        An effect is a treated term that depends on eps1 less a control term that depends on eps0,
+        so the work grows with the sum of those axes and not with their product.
+        """
+        refits = [name for name in grid if name not in EPSILONS]
+        axes = [grid.get(name, np.array([self.scale.null])) for name in EPSILONS]
+        # In the paper's recipe eps changes the weights, so no two points share a regression.
+        most = 1 if self.as_published else 64
+        rows = len(self.inference.analysis.sample)
+        pieces = [[axis[b] for b in column_blocks(len(axis), rows, most)] for axis in axes]
+        for values in itertools.product(*(grid[name] for name in refits)):
+            fixed = dict(zip(refits, map(float, values), strict=True))
+            inference = self.inference_under(self.design_at(fixed))
+            for eps1, eps0 in itertools.product(*pieces):
+                yield self._block(inference, only, eps1, eps0, fixed)
+
+    def tilts(self, design: Design, stratum: Stratum, eps1: Array, eps0: Array) -> Tilts:
+        def tilt(name: str, eps: Array) -> Tilt | None:
+            if not acts_on(design, name, stratum) or (eps == self.scale.null).all():
+                return None
+            own = self.scale(eps[:, None], self.as_published)
+            return own if stratum == design.switcher else own.for_mate()
+
+        return tilt("eps1", eps1), tilt("eps0", eps0)
+
+    def _block(
+        self,
+        inference: Inference,
+        only: Stratum | None,
+        eps1: Array,
+        eps0: Array,
+        fixed: dict[str, float],
+    ) -> Block:
+        design = inference.analysis.design
+        tilts = {u: self.tilts(design, u, eps1, eps0) for u in design.targets if only in (None, u)}
+        terms = inference(functools.partial(_tilted_terms, self.estimator, self.outcome, tilts))
+        shape = (len(eps1), len(eps0))
+        tilted = [(one is not None, zero is not None) for one, zero in tilts.values()]
+        points = {name: np.full(len(tilts) * shape[0] * shape[1], v) for name, v in fixed.items()}
+        for name, mesh in zip(EPSILONS, np.meshgrid(eps1, eps0, indexing="ij"), strict=True):
+            points[name] = np.tile(mesh.ravel(), len(tilts))
+        strata = [u for u in tilts for _ in range(shape[0] * shape[1])]
+        return Block(strata, points, terms.linear(arm_contrasts(shape, tilted)))
+
+
+def _tilted_terms(
+    estimator: Estimator, outcome: Outcome, tilts: dict[Stratum, Tilts], stages: Stages
+) -> Iterator[Value]:
+    for stratum, pair in tilts.items():
+        yield from estimator.if_defined(
+            stages, stratum, estimator.terms(stages, stratum, outcome, pair)
+        )
+
+
+def probabilities_above_one(departures: Departures, grid: Grid) -> dict[str, int]:
+    """For each eps, the rows on which an end of its axis implies a binary mean above 1."""
+    stages, design = departures.inference.analysis.stages(), departures.design
+    assert design.switcher is not None
+    counts = {}
+    for name, axis in grid.items():
+        cell = design.switcher.cells[EPSILONS.index(name)]
+        x, rows = stages.sample.x[:, stages.sample.rows[cell]], stages.sample.rows[cell]
+        y, weights = departures.outcome(stages, cell), stages.observed_weights(cell, stages.weights)
+        fitted = BINOMIAL.predict(BINOMIAL.fit(x, y, weights), x)
+        ends = departures.scale(np.array([[axis.min()], [axis.max()]]))
+        above = np.zeros(len(stages.sample), dtype=bool)
+        for stratum in design.members(cell):
+            tilt = ends if stratum == design.switcher else ends.for_mate()
+            above[rows] |= (plain(tilt.mean(fitted, stages.share(stratum, cell))) > 1 + 1e-6).any(
+                axis=0
+            )
+        if above.any():
+            counts[name] = stages.sample.count(rows, above)
+    return counts
+
+
+def zero_crossings(
+    departures: Departures,
+    stratum: Stratum,
+    parameter: str,
+    scan: Array,
+    start: float,
+    held: Grid,
+    alpha: float,
+) -> list[float]:
+    """Where the estimate, its lower limit and its upper limit reach zero, nearest to `start`.
+
+    `scan` only brackets the roots. NaN means that there is no change of sign along it.
+    """
+
+    def curves(values: Array) -> Array:
+        blocks = departures.over({**held, parameter: values}, only=stratum)
+        return np.hstack([[b.effects.value, *b.effects.interval(alpha)] for b in blocks])
+
+    at = functools.cache(lambda value: curves(np.array([value]))[:, 0])
+    return [
+        _nearest_root(lambda value, j=j: float(at(value)[j]), scan, heights, start)  # type: ignore[misc]
+        for j, heights in enumerate(curves(scan))
+    ]
+
+
+def omitted_covariate_eps(departures: Departures, columns: list[str]) -> dict[str, float]:
+    """For each arm, the eps at which an analysis without `columns` finds the full one's mean."""
+    full = departures.inference.analysis
+    sample = replace(
+        full.sample, covariates=full.sample.covariates.without(columns, full.sample.weights)
+    )
+    reduced = replace(full, sample=sample, scores=full.scores.on(sample))
+    # Plain weighted means isolate the weights, which are all that ignorability is about.
+    estimator = Normalized() if departures.scale.linear else departures.estimator
+    compared = replace(departures, estimator=estimator, as_published=False)
+    return {
+        name: _matching_eps(compared, full, reduced, name)
+        for name in EPSILONS
+        if any(acts_on(full.design, name, u) for u in full.design.targets)
+    }
+
+
+def _matching_eps(departures: Departures, full: Analysis, reduced: Analysis, name: str) -> float:
+    design, arm, null = full.design, EPSILONS.index(name), departures.scale.null
+    stratum = next(u for u in design.targets if acts_on(design, name, u))
+    stages = reduced.stages()
+
+    def term(stages: Stages, values: Array) -> Array:
+        eps = [values if j == arm else np.array([null]) for j in (0, 1)]
+        tilts = departures.tilts(design, stratum, *eps)
+        return plain(
+            departures.estimator.terms(stages, stratum, departures.outcome, tilts)[arm]
+        ).ravel()
+
+    target = term(full.stages(), np.array([null])).item()
+    steps = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])
+    spread = float(np.ptp(plain(departures.outcome(stages, stratum.cells[arm])))) or 1.0
+    scan = np.exp(steps) if null else steps * spread
+    return _nearest_root(
+        lambda value: term(stages, np.array([value])).item() - target,
+        scan,
+        term(stages, scan) - target,
+        null,
+    )
+
+
+def _nearest_root(
+    function: Callable[[float], float], scan: Array, heights: Array, start: float
+) -> float:
+    from scipy import optimize
+
+    changes = np.flatnonzero(np.sign(heights[:-1]) * np.sign(heights[1:]) <= 0)
+    if not changes.size:
+        return np.nan
+    j = min(changes, key=lambda j: min(abs(scan[j] - start), abs(scan[j + 1] - start)))
+    known = {scan[j]: heights[j], scan[j + 1]: heights[j + 1]}
+    if heights[j] == heights[j + 1]:
+        return float(min(known, key=lambda value: abs(value - start)))
+    return float(
+        optimize.brentq(
+            lambda value: known[value] if value in known else function(value),
+            scan[j],
+            scan[j + 1],
+            xtol=1e-8 * (scan[j + 1] - scan[j]),
+        )
+    )

@@ -1,0 +1,1 @@
+"""From any frame and a formula to clean columns and matrices."""

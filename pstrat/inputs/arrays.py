@@ -1,0 +1,90 @@
+"""The array form, turned into the frame and formula that it stands for."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pstrat.errors import PStratError, listing
+from pstrat.inputs.expressions import Expression
+from pstrat.inputs.formula import Formula
+from pstrat.inputs.frames import Frame, from_arrays
+
+
+def read_arrays(endog: Any, exog: Any, intermediate: Any, treatment: Any) -> tuple[Frame, Formula]:
+    roles = [
+        (_name(values, default), getattr(values, "__wrapped__", values))
+        for default, values in (("y", endog), ("s", intermediate), ("z", treatment))
+        if values is not None or default != "y"
+    ]
+    # Every model has a constant, so a column of ones is not a covariate.
+    covariates = [pair for pair in _exog_columns(exog) if not _is_ones(pair[1])]
+    names = [name for name, _ in roles + covariates]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise PStratError(
+            f"More than one array or column is named {listing(repeated)}. The outcome, "
+            "intermediate and treatment cannot be in exog; rename any others."
+        )
+    *outcome, s, z = (Expression.of_column(name) for name, _ in roles)
+    terms = tuple((Expression.of_column(name),) for name, _ in covariates)
+    formula = Formula(outcome[0] if outcome else None, terms, s, z)
+    return Frame(from_arrays(dict(roles + covariates))), formula
+
+
+def read_exog(exog: Any, fitted: list[str]) -> Frame:
+    """New covariates for the array form: by name if they have the fitted names, else by position."""
+    columns = dict(_exog_columns(exog))
+    if _column_names(exog) is None and list(columns) != fitted:
+        values = list(columns.values())
+        constants = [j for j, column in enumerate(values) if _is_ones(column)]
+        if len(values) == len(fitted) + 1 and constants and not set(fitted) <= set(columns):
+            del values[constants[0]]
+        if len(values) == len(fitted):
+            columns = dict(zip(fitted, values, strict=True))
+    return Frame(columns)
+
+
+def _column_names(values: Any) -> list[str] | None:
+    """The names that a patsy or formulaic matrix, a frame or a series carries."""
+    for attribute in ("design_info", "model_spec"):
+        if hasattr(getattr(values, attribute, None), "column_names"):
+            return list(getattr(values, attribute).column_names)
+    if isinstance(values, pd.DataFrame):
+        return [name if isinstance(name, str) else f"x{name}" for name in values.columns]
+    name = getattr(values, "name", None)
+    return [name] if isinstance(name, str) and name else None
+
+
+def _name(values: Any, default: str) -> str:
+    return (_column_names(values) or [default])[0]
+
+
+def _exog_columns(exog: Any) -> list[tuple[str, Any]]:
+    if exog is None:
+        return []
+    names = _column_names(exog)
+    exog = getattr(exog, "__wrapped__", exog)
+    if isinstance(exog, pd.Series | pd.DataFrame):
+        table = pd.DataFrame(exog)
+        columns = [table.iloc[:, j] for j in range(table.shape[1])]
+    elif isinstance(exog, dict) or isinstance(
+        nw.from_native(exog, pass_through=True), nw.DataFrame
+    ):
+        frame = Frame(exog)
+        return [(name, frame.column(name).array) for name in frame.names]
+    else:
+        matrix = exog.toarray() if sparse.issparse(exog) else exog
+        matrix = matrix if np.ma.isMaskedArray(matrix) else np.asarray(matrix)
+        if matrix.ndim not in (1, 2):
+            raise PStratError(f"exog must be rows by covariates, but has shape {matrix.shape}.")
+        columns = list(matrix.reshape(len(matrix), -1).T)
+    return list(zip(names or [f"x{j + 1}" for j in range(len(columns))], columns, strict=True))
+
+
+def _is_ones(values: Any) -> bool:
+    array = np.asarray(values)
+    return array.dtype.kind in "iuf" and bool((array == 1).all())

@@ -1,0 +1,11 @@
+"""Sizes past which pstrat refuses at once instead of running out of memory."""
+
+MAX_COLUMNS = 2_000
+MAX_LEVELS = 1_000
+MAX_MATRIX_ENTRIES = 1_000_000_000
+MAX_EXPANDED_TERMS = 50_000
+MAX_STRATA = 20
+MAX_GRID_POINTS = 50_000
+MAX_REFITS = 1_000
+MAX_CURVE_POINTS = 5_000
+MAX_BOUND_GROUPS = 200

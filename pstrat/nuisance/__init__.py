@@ -1,0 +1,1 @@
+"""The models that the estimators rest on: scores, propensity, outcomes and censoring."""

@@ -1,0 +1,59 @@
+"""Models of the outcome's mean in a cell, for the multiply robust estimator."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Hashable
+from typing import ClassVar
+
+import numpy as np
+
+from pstrat.numerics.regression import BINOMIAL, POISSON, least_squares
+from pstrat.numerics.tracing import Value
+from pstrat.sample import Sample
+from pstrat.strata import Cell
+
+
+class OutcomeModel(abc.ABC):
+    """Fits one cell, and predicts for every row of the sample."""
+
+    name: str
+    #: The outcomes that the model can fit.
+    support: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    learned: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def predict(self, sample: Sample, cell: Cell, y: Value, weights: Value, key: Hashable) -> Value:
+        """Fit `y` on the rows of `cell`. `key` tells one outcome from another."""
+
+
+class Gaussian(OutcomeModel):
+    """Least squares."""
+
+    name = "gaussian"
+
+    def predict(self, sample: Sample, cell: Cell, y: Value, weights: Value, key: Hashable) -> Value:
+        return least_squares(sample.x[:, sample.rows[cell]], y, weights) @ sample.x
+
+
+class Binomial(OutcomeModel):
+    """A logit."""
+
+    name = "binomial"
+    support = (0.0, 1.0)
+
+    def predict(self, sample: Sample, cell: Cell, y: Value, weights: Value, key: Hashable) -> Value:
+        return BINOMIAL.predict(BINOMIAL.fit(sample.x[:, sample.rows[cell]], y, weights), sample.x)
+
+
+class Poisson(OutcomeModel):
+    """A log-linear model."""
+
+    name = "poisson"
+    support = (0.0, np.inf)
+
+    def predict(self, sample: Sample, cell: Cell, y: Value, weights: Value, key: Hashable) -> Value:
+        return POISSON.predict(POISSON.fit(sample.x[:, sample.rows[cell]], y, weights), sample.x)
+
+
+OUTCOME_MODELS = {model.name: model for model in (Gaussian(), Binomial(), Poisson())}

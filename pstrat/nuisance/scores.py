@@ -1,0 +1,227 @@
+"""Models of the principal scores."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from pstrat.numerics.logit import CoarsenedLogit, category_probabilities
+from pstrat.numerics.tracing import Array, Value, add_up, clip, plain
+from pstrat.sample import Sample
+from pstrat.strata import ARMS, ByCell, Cell, Design, Stratum
+
+TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class ScoreModel(abc.ABC):
+    """A fitted score model. `logits` are its parametric parts."""
+
+    design: Design
+    logits: tuple[CoarsenedLogit, ...]
+
+    #: Whether predictions come from a cross-fitted learner, whose error has no derivative.
+    learned: ClassVar[bool] = False
+
+    @property
+    @abc.abstractmethod
+    def description(self) -> str:
+        """The model in a few words."""
+
+    @property
+    def reference(self) -> Stratum | None:
+        """The stratum that the equations compare the others with, if they compare strata."""
+        return None
+
+    @abc.abstractmethod
+    def equations(self, levels: Sequence[str]) -> list[str]:
+        """A name for each vector of coefficients, given the names of the intermediate's levels."""
+
+    @abc.abstractmethod
+    def chances(self, coefficients: Sequence[Value], x: Array) -> dict[Cell, Value]:
+        """The probability of each cell within its arm, at covariates `x`."""
+
+    @abc.abstractmethod
+    def on(self, sample: Sample) -> ScoreModel:
+        """The same kind of model, fitted to a sample with other covariates."""
+
+    def fitted_chances(
+        self, coefficients: Sequence[Value], sample: Sample, rows: slice = slice(None)
+    ) -> dict[Cell, Value]:
+        """`chances` on the rows that the model was fitted to."""
+        return self.chances(coefficients, sample.x[:, rows])
+
+    def score(self, stratum: Stratum, coefficients: Sequence[Value], x: Array) -> Value:
+        return self.design.score(stratum, self.chances(coefficients, x))
+
+    def fitted_score(self, stratum: Stratum, sample: Sample) -> Value:
+        return self.score(stratum, self.coefficients, sample.x)
+
+    def shares(
+        self, coefficients: Sequence[Value], sample: Sample, cell: Cell
+    ) -> dict[Stratum, Value]:
+        """Each stratum's share of `cell`, on the rows of that cell."""
+        chances = self.fitted_chances(coefficients, sample, sample.rows[cell])
+        return {
+            u: share_of(self.design.score(u, chances), chances, cell)
+            for u in self.design.members(cell)
+        }
+
+    def negative_rows(self, sample: Sample) -> Array:
+        """The rows on which some stratum's fitted score is below zero."""
+        chances = self.fitted_chances(self.coefficients, sample)
+        scores = [plain(self.design.score(u, chances)) for u in self.design.strata]
+        return np.asarray(np.min(scores, axis=0) < -1e-9)
+
+    def under(self, design: Design, sample: Sample) -> ScoreModel:
+        """The same model under other assumptions about the strata."""
+        return replace(self, design=design)
+
+    def refit(self, sample: Sample, weights: Array) -> tuple[CoarsenedLogit, ...]:
+        return tuple(m.refit(sample.x, sample.labels, weights, sample.nobs) for m in self.logits)
+
+    def with_logits(self, logits: tuple[CoarsenedLogit, ...]) -> ScoreModel:
+        return replace(self, logits=logits)
+
+    @property
+    def coefficients(self) -> list[Array]:
+        return [logit.coefficients for logit in self.logits]
+
+    @property
+    def converged(self) -> bool:
+        return all(logit.converged for logit in self.logits)
+
+    @property
+    def llf(self) -> float:
+        return float(sum(logit.llf for logit in self.logits))
+
+
+def share_of(score: Value, chances: ByCell, cell: Cell) -> Value:
+    """A stratum's share of a cell, kept within 0 and 1."""
+    return clip(score / clip(chances[cell], TINY, 1.0), 0.0, 1.0)
+
+
+class MultinomialScores(ScoreModel):
+    """The paper's model: one logit over the strata, fitted to both arms at once."""
+
+    @classmethod
+    def fit(cls, design: Design, sample: Sample) -> ScoreModel:
+        if design.odds_ratio is not None:  # the odds ratio joins two free margins
+            return SeparateScores.fit(design, sample)
+        arms = [sample.arm_rows(arm) for arm in varying_arms(design)]
+        if not arms:
+            return cls(design, ())
+        rows = slice(arms[0].start, arms[-1].stop)
+        logit = CoarsenedLogit.fit(design.mixing, rows, sample.x, sample.labels, sample.weights)
+        return cls(design, (logit,))
+
+    @property
+    def description(self) -> str:
+        return {1: "none needed", 2: "logit"}.get(len(self.design.categories), "multinomial logit")
+
+    @property
+    def reference(self) -> Stratum | None:
+        return self.design.categories[0]
+
+    def equations(self, levels: Sequence[str]) -> list[str]:
+        return [u.name for u in self.design.categories[1:]]
+
+    def chances(self, coefficients: Sequence[Value], x: Array) -> dict[Cell, Value]:
+        categories = self._categories(coefficients, x)
+        return {
+            cell: _combine(categories, mixing)
+            for cell, mixing in zip(self.design.cells, self.design.mixing.T, strict=True)
+        }
+
+    def score(self, stratum: Stratum, coefficients: Sequence[Value], x: Array) -> Value:
+        split = self.design.split[self.design.strata.index(stratum)]
+        return _combine(self._categories(coefficients, x), split)
+
+    def shares(
+        self, coefficients: Sequence[Value], sample: Sample, cell: Cell
+    ) -> dict[Stratum, Value]:
+        design = self.design
+        posterior = category_probabilities(
+            coefficients[0],
+            sample.x[:, sample.rows[cell]],
+            design.mixing[:, design.cells.index(cell)],
+        )
+        return {
+            u: posterior[int(design.split[design.strata.index(u)].argmax())]
+            for u in design.members(cell)
+        }
+
+    def negative_rows(self, sample: Sample) -> Array:
+        return np.zeros(len(sample), dtype=bool)
+
+    def under(self, design: Design, sample: Sample) -> ScoreModel:
+        return self.fit(design, sample)
+
+    def on(self, sample: Sample) -> ScoreModel:
+        return self.fit(self.design, sample)
+
+    def _categories(self, coefficients: Sequence[Value], x: Array) -> dict[int, Value]:
+        free = coefficients[0] if coefficients else np.zeros(0)
+        return category_probabilities(free, x, np.ones(len(self.design.categories)))
+
+
+class SeparateScores(ScoreModel):
+    """One logit of the intermediate in each arm."""
+
+    @classmethod
+    def fit(cls, design: Design, sample: Sample) -> ScoreModel:
+        logits = []
+        for arm in varying_arms(design):
+            mixing = np.array([[c == own for c in design.cells] for own in arm_cells(design, arm)])
+            logits.append(
+                CoarsenedLogit.fit(
+                    mixing * 1.0, sample.arm_rows(arm), sample.x, sample.labels, sample.weights
+                )
+            )
+        return cls(design, tuple(logits))
+
+    @property
+    def description(self) -> str:
+        return "one logit in each arm"
+
+    def equations(self, levels: Sequence[str]) -> list[str]:
+        named = len(levels) > 2
+        return [
+            ("control", "treated")[arm] + (f": {levels[cell.level]}" if named else "")
+            for arm in varying_arms(self.design)
+            for cell in arm_cells(self.design, arm)[1:]
+        ]
+
+    def chances(self, coefficients: Sequence[Value], x: Array) -> dict[Cell, Value]:
+        chances: dict[Cell, Value] = dict.fromkeys(self.design.cells, np.ones(x.shape[1]))
+        for arm, free in zip(varying_arms(self.design), coefficients, strict=True):
+            cells = arm_cells(self.design, arm)
+            fitted = category_probabilities(free, x, np.ones(len(cells)))
+            chances.update(zip(cells, fitted.values(), strict=True))
+        return chances
+
+    def on(self, sample: Sample) -> ScoreModel:
+        return self.fit(self.design, sample)
+
+
+SCORE_MODELS: dict[str, type[MultinomialScores | SeparateScores]] = {
+    "multinomial": MultinomialScores,
+    "separate": SeparateScores,
+}
+
+
+def arm_cells(design: Design, arm: int) -> list[Cell]:
+    return sorted(cell for cell in design.cells if cell.arm == arm)
+
+
+def varying_arms(design: Design) -> list[int]:
+    """The arms in which the intermediate takes more than one value."""
+    return [arm for arm in ARMS if len(arm_cells(design, arm)) > 1]
+
+
+def _combine(categories: dict[int, Value], fractions: Array) -> Value:
+    return add_up(categories[k] * fraction for k, fraction in enumerate(fractions) if fraction)

@@ -1,0 +1,81 @@
+"""Weighted cross-products and their inverses, for matrices stored columns by rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pstrat.numerics.tracing import Array
+
+_CACHE_ROWS = 8192
+_OUTCOME_ENTRIES = 2**22
+
+# Both are curvatures per unit of weight, for covariates whitened over the whole sample.
+FLAT = 1e-13
+_NO_VARIANCE = 1e-10
+
+
+def row_blocks(count: int, size: int = _CACHE_ROWS) -> Iterator[slice]:
+    """Slices of rows small enough that the work on one stays in the processor's cache."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def column_blocks(count: int, rows: int, most: int = 128) -> list[slice]:
+    """Slices of outcome columns small enough to handle together on `rows` rows."""
+    return list(row_blocks(count, max(1, min(most, _OUTCOME_ENTRIES // rows))))
+
+
+def gram(x: Array, weights: Array) -> Array:
+    result = np.zeros((len(x), len(x)))
+    for rows in row_blocks(x.shape[1]):
+        result += (x[:, rows] * weights[rows]) @ x[:, rows].T
+    return result
+
+
+def identified_basis(x: Array, weights: Array) -> Array:
+    """Rows that turn `x` into an orthonormal basis of what these weighted rows can identify.
+
+    The first row of `x` is the constant, and so is the first row of the basis. A direction in
+    which the weighted rows do not vary is left out. Because `x` is whitened over the whole
+    sample, a fit in this basis is the solution whose predictions vary least over that sample,
+    however the covariates were coded.
+    """
+    moments = gram(x, weights)
+    if not moments[0, 0] > 0:
+        return np.full((1, len(x)), np.nan)
+    moments /= moments[0, 0]
+    root, failed = lapack.dpotrf(moments, lower=True)
+    if not failed:
+        basis: Array = lapack.dtrtri(root, lower=True)[0]
+        if np.vdot(basis, basis) < 1 / _NO_VARIANCE:
+            return basis
+    means = moments[0, 1:]
+    variances, directions = np.linalg.eigh(moments[1:, 1:] - np.outer(means, means))
+    varies = variances > _NO_VARIANCE
+    slopes = (directions[:, varies] / np.sqrt(variances[varies])).T
+    return np.vstack([np.eye(1, len(x)), np.column_stack([-slopes @ means, slopes])])
+
+
+def repaired_inverse(information: Array) -> Array:
+    """Invert a curvature matrix, with negative curvature flipped and flat directions left out."""
+    if not information.size:
+        return information
+    root, failed = lapack.dpotrf(information, lower=True)
+    if not failed:
+        half: Array = lapack.dtrtri(root, lower=True)[0]
+        if np.vdot(half, half) < 1 / FLAT:
+            return half.T @ half
+    curvatures, directions = np.linalg.eigh(information)
+    curved = np.abs(curvatures) > FLAT
+    directions = directions[:, curved]
+    inverse: Array = (directions / np.abs(curvatures[curved])) @ directions.T
+    return inverse
+
+
+def unidentified_directions(x: Array, weights: Array) -> Array:
+    """Combinations of the columns that are zero on all these rows, one a row."""
+    variances, directions = np.linalg.eigh(gram(x, weights) / weights.sum())
+    unseen: Array = directions.T[variances < _NO_VARIANCE]
+    return unseen

@@ -1,0 +1,174 @@
+"""A multinomial logit whose category is seen only through a coarser label.
+
+Row i, with label c, has likelihood ``sum_k mixing[k, c] * softmax(coefficients @ x_i)[k]``. An
+identity `mixing` is the ordinary logit. Category 0 is the reference.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pstrat.numerics.linalg import repaired_inverse, row_blocks
+from pstrat.numerics.newton import TOLERANCE, Surface, maximize
+from pstrat.numerics.tracing import Array, Traced, Value, node, plain
+
+_BOUNDARY_CURVATURE = 1e-9
+# A refit stops within this much of its maximum log-likelihood, far inside resampling noise.
+_REFIT_SLACK = 1e-4
+
+
+@dataclass(frozen=True)
+class CoarsenedLogit:
+    """A fitted logit. `rows` are the rows whose label says something about the category."""
+
+    mixing: Array
+    rows: slice
+    coefficients: Array
+    llf: float = np.nan
+    converged: bool = False
+    information: Array | None = None
+
+    @classmethod
+    def fit(
+        cls, mixing: Array, rows: slice, x: Array, labels: Array, weights: Array
+    ) -> CoarsenedLogit:
+        """Maximize the likelihood from zero, the start that has reached the best maximum."""
+        start = np.zeros((len(mixing) - 1) * len(x))
+        return cls(mixing, rows, start)._climb(x[:, rows], labels[rows], weights[rows], TOLERANCE)
+
+    def refit(self, x: Array, labels: Array, weights: Array, count: int) -> CoarsenedLogit:
+        """Fit again under resampled weights that stand for `count` observations."""
+        drawn = self.rows.start + np.flatnonzero(weights[self.rows])
+        fit = replace(self, coefficients=self._warm_start)._climb(
+            x.take(drawn, axis=1), labels[drawn], weights[drawn], _REFIT_SLACK / count
+        )
+        return replace(fit, information=None)
+
+    @functools.cached_property
+    def _warm_start(self) -> Array:
+        # From a point far out on the boundary there is no gradient to come back by.
+        on_boundary = self.flat_directions().size > 0
+        return np.zeros_like(self.coefficients) if on_boundary else self.coefficients
+
+    def flat_directions(self) -> Array:
+        """Directions of the coefficients in which the likelihood has no peak, one a row."""
+        assert self.information is not None
+        curvatures, directions = np.linalg.eigh(self.information)
+        flat: Array = directions.T[np.abs(curvatures) < _BOUNDARY_CURVATURE]
+        return flat
+
+    def traced(self, x: Array, labels: Array, weights: Value) -> Value:
+        """The coefficients as a function of the case weights that they were fitted with."""
+        if not isinstance(weights, Traced):
+            return self.coefficients
+        assert self.information is not None
+        inverse = repaired_inverse(self.information) / weights.value[self.rows].sum()
+        x, labels = x[:, self.rows], labels[self.rows]
+        residuals = np.empty((len(self.mixing) - 1, len(labels)))
+        for rows in row_blocks(len(labels)):
+            mixing = self.mixing.take(labels[rows], axis=1)
+            prior, posterior, _ = _posteriors(self.coefficients, x[:, rows], mixing)
+            residuals[:, rows] = posterior - prior
+
+        def pullback(adjoint: Array) -> Array:
+            solved = (adjoint @ inverse).reshape(-1, len(x))
+            result = np.zeros((len(adjoint), weights.value.size))
+            informative = result[:, self.rows]
+            for rows in row_blocks(len(labels)):
+                by_category = (solved @ x[:, rows]).reshape(len(adjoint), len(residuals), -1)
+                informative[:, rows] = np.einsum("kcn,cn->kn", by_category, residuals[:, rows])
+            return result
+
+        return node(self.coefficients, (weights, pullback))
+
+    def _climb(self, x: Array, labels: Array, weights: Array, tolerance: float) -> CoarsenedLogit:
+        size = weights.sum()
+        blocks = [
+            (x[:, rows], self._mixing_of(labels[rows]), weights[rows])
+            for rows in row_blocks(len(labels))
+        ]
+
+        def surface(coefficients: Array) -> Surface:
+            pieces = [_log_likelihood(coefficients, *block) for block in blocks]
+            if not pieces:
+                return Surface(np.nan, coefficients, np.eye(len(coefficients)))
+            return Surface(
+                *(sum(piece[1:], piece[0]) / size for piece in zip(*pieces, strict=True))
+            )
+
+        best = maximize(surface, self.coefficients, tolerance)
+        return CoarsenedLogit(
+            self.mixing, self.rows, best.point, best.height * size, best.converged, best.information
+        )
+
+    def _mixing_of(self, labels: Array) -> Array:
+        # Rows are sorted by label, so most blocks of a large sample need a single column.
+        return self.mixing.take(labels[:1] if labels[0] == labels[-1] else labels, axis=1)
+
+
+def category_probabilities(coefficients: Value, x: Array, prior: Array) -> dict[int, Value]:
+    """The probability of each category that `prior` allows, its odds multiplied by `prior`.
+
+    Only the allowed categories are compared, so scores that all vanish cannot give 0/0.
+    """
+    allowed = np.flatnonzero(prior)
+    slopes = np.vstack([np.zeros(len(x)), plain(coefficients).reshape(-1, len(x))])[allowed]
+    shares = slopes @ x
+    shares += np.log(prior[allowed])[:, None]
+    shares -= shares.max(axis=0)
+    np.exp(shares, out=shares)
+    shares /= shares.sum(axis=0)
+
+    def pullback(own: int, adjoint: Array) -> Array:
+        result = np.zeros((len(adjoint), len(prior), len(x)))
+        scaled = adjoint * shares[own]
+        for other, category in enumerate(allowed):
+            if other != own:
+                moved = (scaled * shares[other]) @ x.T
+                result[:, category] -= moved
+                result[:, allowed[own]] += moved
+        return result[:, 1:].reshape(len(adjoint), -1)
+
+    return {
+        int(category): node(shares[own], (coefficients, functools.partial(pullback, own)))
+        for own, category in enumerate(allowed)
+    }
+
+
+def _posteriors(coefficients: Array, x: Array, mixing: Array) -> tuple[Array, Array, Array]:
+    """The free categories' probabilities before and after seeing the label, and its likelihood."""
+    odds = coefficients.reshape(-1, len(x)) @ x
+    reference: Array | float = 1.0
+    if odds.max() > 300:
+        top = np.maximum(odds.max(axis=0), 0.0)
+        odds -= top
+        reference = np.exp(-top)
+    np.exp(odds, out=odds)
+    seen = odds * mixing[1:]
+    everything = odds.sum(axis=0) + reference
+    possible = seen.sum(axis=0) + reference * mixing[0]
+    odds /= everything
+    seen /= possible
+    return odds, seen, possible / everything
+
+
+def _log_likelihood(coefficients: Array, x: Array, mixing: Array, weights: Array) -> Surface:
+    prior, posterior, likelihood = _posteriors(coefficients, x, mixing)
+    weighted_prior, weighted_posterior = prior * weights, posterior * weights
+    residuals = weighted_posterior - weighted_prior
+    free, width = len(prior), len(x)
+    information = np.empty((free, width, free, width))
+    for j in range(free):
+        for k in range(j + 1):
+            curvature = weighted_posterior[j] * posterior[k] - weighted_prior[j] * prior[k]
+            if j == k:
+                curvature -= residuals[j]
+            information[j, :, k] = information[k, :, j] = (x * curvature) @ x.T
+    return Surface(
+        float(weights @ np.log(likelihood)),
+        (residuals @ x.T).ravel(),
+        information.reshape(free * width, -1),
+    )

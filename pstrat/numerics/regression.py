@@ -1,0 +1,94 @@
+"""Least squares and canonical GLMs on weighted rows, differentiable in weights and outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pstrat.numerics.linalg import gram, identified_basis, repaired_inverse
+from pstrat.numerics.newton import Maximum, Surface, maximize
+from pstrat.numerics.tracing import Array, Value, node, plain
+
+
+def least_squares(x: Array, y: Value, weights: Value) -> Value:
+    """Coefficients of each column of `y` on `x`."""
+    w, outcomes = plain(weights), plain(y)
+    basis = identified_basis(x, w)
+    inverse = basis.T @ basis / w.sum()
+    coefficients = (outcomes * w) @ x.T @ inverse
+    return node(
+        coefficients,
+        (weights, lambda a: (a @ inverse @ x) * (outcomes - coefficients @ x)),
+        (y, lambda a: (a @ inverse @ x) * w),
+    )
+
+
+@dataclass(frozen=True)
+class Family:
+    """An exponential family with its canonical link."""
+
+    link: Callable[[Array], Array]
+    mean: Callable[[Array], Array]
+    cumulant: Callable[[Array], Array]
+    variance: Callable[[Array], Array]
+
+    def fit(self, x: Array, y: Value, weights: Value) -> Value:
+        """Coefficients of each column of `y` on `x`."""
+        w, outcomes = plain(weights), np.atleast_2d(plain(y))
+        basis = identified_basis(x, w)
+        # Weights that sum to one, over an outcome of size one, make the tolerance mean the same.
+        scales = w.sum() * np.maximum(outcomes @ w / w.sum(), 1.0)
+        reduced = basis @ x
+        fits = [
+            self._maximize(reduced, *pair)
+            for pair in zip(outcomes, w / scales[:, None], strict=True)
+        ]
+        coefficients = np.array([fit.point for fit in fits]) @ basis
+
+        def leverage(adjoint: Array) -> Array:
+            inverses = np.array([repaired_inverse(fit.information) for fit in fits])
+            solved = ((adjoint @ basis.T)[:, None] @ inverses)[:, 0] / scales[:, None]
+            result: Array = solved @ basis @ x
+            return result
+
+        return node(
+            coefficients.reshape(*plain(y).shape[:-1], -1),
+            (weights, lambda a: leverage(a) * (outcomes - self.mean(coefficients @ x))),
+            (y, lambda a: leverage(a) * w),
+        )
+
+    def predict(self, coefficients: Value, x: Array) -> Value:
+        linear = coefficients @ x
+        mean = self.mean(plain(linear))
+        return node(mean, (linear, lambda a: a * self.variance(mean)))
+
+    def _maximize(self, x: Array, y: Array, weights: Array) -> Maximum:
+        def surface(coefficients: Array) -> Surface:
+            linear = coefficients @ x
+            mean = self.mean(linear)
+            return Surface(
+                float(weights @ (y * linear - self.cumulant(linear))),
+                x @ (weights * (y - mean)),
+                gram(x, weights * self.variance(mean)),
+            )
+
+        start = np.zeros(len(x))
+        start[0] = self.link(weights @ y / weights.sum())
+        return maximize(surface, start)
+
+
+BINOMIAL = Family(
+    link=lambda mean: special.logit(np.clip(mean, 1e-15, 1 - 1e-15)),
+    mean=special.expit,
+    cumulant=lambda linear: np.logaddexp(0.0, linear),
+    variance=lambda mean: mean * (1 - mean),
+)
+POISSON = Family(
+    link=lambda mean: np.log(np.maximum(mean, 1e-15)),
+    mean=np.exp,
+    cumulant=np.exp,
+    variance=lambda mean: mean,
+)

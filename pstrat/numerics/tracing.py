@@ -1,0 +1,165 @@
+"""Derivatives of estimates in the rows' case weights, by reverse accumulation.
+
+Every estimator is written once, as arithmetic on `Value`s. Given plain case weights it runs as
+plain NumPy. Given `Traced` weights it also records how each result depends on them, so that
+`derivative` can carry the estimation of every fitted model into the influence values.
+
+The last axis of a value runs over rows or coefficients, and has length 1 for a scalar. A leading
+axis, if there is one, runs over outcome columns, and no operation mixes those columns. One
+backward pass therefore serves all of them.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Pullback: TypeAlias = Callable[[Array], Array]
+
+_serials = itertools.count()
+
+
+class Traced:
+    """An array that remembers what it was computed from."""
+
+    __slots__ = ("inputs", "serial", "value")
+    __array_ufunc__ = None  # so that `array * traced` comes here
+
+    def __init__(
+        self, value: Array, inputs: Iterable[tuple[Traced, Pullback | slice]] = ()
+    ) -> None:
+        self.value = value
+        self.inputs = tuple(inputs)
+        self.serial = next(_serials)
+
+    def __add__(self, other: Value | float) -> Value:
+        return node(self.value + plain(other), (self, _unchanged), (other, _unchanged))
+
+    def __sub__(self, other: Value | float) -> Value:
+        return node(self.value - plain(other), (self, _unchanged), (other, np.negative))
+
+    def __rsub__(self, other: Value | float) -> Value:
+        return node(plain(other) - self.value, (self, np.negative))
+
+    def __mul__(self, other: Value | float) -> Value:
+        left, right = self.value, plain(other)
+        return node(left * right, (self, lambda a: a * right), (other, lambda a: a * left))
+
+    def __truediv__(self, other: Value | float) -> Value:
+        return _divide(self, other)
+
+    def __rtruediv__(self, other: Value | float) -> Value:
+        return _divide(other, self)
+
+    def __matmul__(self, matrix: Array) -> Value:
+        return node(self.value @ matrix, (self, lambda a: a @ matrix.T))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Value: TypeAlias = Traced | Array
+
+
+def plain(value: Value | float) -> Array:
+    """The numbers in a value, cut off from their history."""
+    return value.value if isinstance(value, Traced) else np.asarray(value)
+
+
+def node(result: Array, *inputs: tuple[Value | float, Pullback]) -> Value:
+    """Wrap `result`, given each input and the map from the result's adjoint to that input's."""
+    traced = [(value, pullback) for value, pullback in inputs if isinstance(value, Traced)]
+    return Traced(result, traced) if traced else result
+
+
+def part(value: Value, rows: slice) -> Value:
+    """A slice along the last axis."""
+    if isinstance(value, Traced):
+        return Traced(value.value[..., rows], [(value, rows)])
+    return value[..., rows]
+
+
+def total(value: Value) -> Value:
+    """The sum over the last axis, which stays with length 1."""
+    numbers = plain(value)
+    width = numbers.shape[-1]
+    return node(
+        numbers.sum(axis=-1, keepdims=True), (value, lambda a: np.broadcast_to(a, (len(a), width)))
+    )
+
+
+def add_up(values: Iterable[Value]) -> Value:
+    first, *rest = values
+    for value in rest:
+        first = first + value
+    return first
+
+
+def weighted_mean(values: Value, weights: Value) -> Value:
+    return total(weights * values) / total(weights)
+
+
+def exp(value: Value) -> Value:
+    result = np.exp(plain(value))
+    return node(result, (value, lambda a: a * result))
+
+
+def sqrt(value: Value) -> Value:
+    result = np.sqrt(plain(value))
+    return node(result, (value, lambda a: a / (2 * result)))
+
+
+def clip(value: Value, low: float, high: float) -> Value:
+    numbers = plain(value)
+    result = np.clip(numbers, low, high)
+    return node(result, (value, lambda a: a * (result == numbers)))
+
+
+def derivative(estimate: Value, weights: Traced) -> Array:
+    """The derivative of each column of `estimate` in each case weight: columns by rows."""
+    columns = plain(estimate).size
+    if not isinstance(estimate, Traced):
+        return np.zeros((columns, weights.value.size))
+    adjoints = {estimate.serial: np.ones((columns, 1))}
+    writable: set[int] = set()  # adjoints that no other node shares
+    waiting = [(-estimate.serial, estimate)]
+    while True:
+        current = heapq.heappop(waiting)[1]
+        adjoint = adjoints.pop(current.serial)
+        if current is weights:
+            return adjoint
+        for source, route in current.inputs:
+            key, width = source.serial, source.value.shape[-1]
+            if key not in adjoints:
+                heapq.heappush(waiting, (-key, source))
+            if isinstance(route, slice):
+                where, share = route, adjoint
+            else:
+                where, share = slice(None), route(adjoint)
+                if width == 1:
+                    share = share.sum(axis=-1, keepdims=True)
+                if key not in adjoints:
+                    adjoints[key] = share
+                    continue
+            if key not in writable:
+                adjoints[key] = (
+                    np.array(adjoints[key]) if key in adjoints else np.zeros((columns, width))
+                )
+                writable.add(key)
+            adjoints[key][:, where] += share
+
+
+def _unchanged(adjoint: Array) -> Array:
+    return adjoint
+
+
+def _divide(top: Value | float, bottom: Value | float) -> Value:
+    divisor = plain(bottom)
+    result = plain(top) / divisor
+    return node(result, (top, lambda a: a / divisor), (bottom, lambda a: a * (result / -divisor)))

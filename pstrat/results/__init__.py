@@ -1,0 +1,1 @@
+"""Results objects: views that format and delegate."""

@@ -1,0 +1,213 @@
+"""Covariates by stratum: their balance between the arms, and their means."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pstrat.display import plots
+from pstrat.display.tables import Report, Table, decimals_for, fixed, number
+from pstrat.errors import checks_keywords, choose
+from pstrat.estimators import design_stage
+from pstrat.inference.estimates import differences
+from pstrat.inference.hypotheses import Wald, wald
+from pstrat.inference.sandwich import Inference
+from pstrat.results.base import Results, crossed, tidy_frame, wald_results, wald_sentence
+from pstrat.results.fit import design_notes, inference_notes
+from pstrat.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The strata's imbalances nearly repeat one another. What little separates them is second-order
+# noise that no first-order covariance describes, so the joint test leaves it out.
+_LEAST_VARIANCE = 0.05
+# On the boundary a covariate's weight vanishes from both arms, but only to within convergence.
+_NOISE = 1e-6
+
+
+class BalanceResults(Results):
+    """The weighted difference between the arms in each covariate, for each stratum.
+
+    Under a right score model each is zero but for chance. `tidy` adds ``mean_treated``,
+    ``mean_control``, ``std_diff_before`` and ``std_diff_after``. A standardized difference is
+    over the covariate's standard deviation in the whole sample, the same before and after.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        inference: Inference,
+        notes: Iterable[str],
+        names: list[str],
+        functions: design_stage.Standardized,
+    ) -> None:
+        super().__init__(study, inference, notes)
+        strata, (columns, centres, scales) = study.design.targets, functions
+        means = inference(functools.partial(design_stage.balanced_means, columns))
+        self._standardized = differences(means, len(names)).without_noise(_NOISE)
+        self._gaps = self._standardized.linear(np.diag(np.tile(scales, len(strata))))
+        self._index = crossed(strata, covariate=names)
+        by_arm = means.value.reshape(len(strata), 2, -1) * scales + centres
+        by_arm[np.abs(by_arm) < _NOISE * scales] = 0.0
+        before = [design_stage.unweighted_gaps(columns, study.sample, u) for u in strata]
+        self._extras = {
+            "mean_treated": by_arm[:, 0].ravel(),
+            "mean_control": by_arm[:, 1].ravel(),
+            "std_diff_before": np.ravel(before),
+            "std_diff_after": self._standardized.value,
+        }
+        self._report_undefined(self._index["stratum"], [self._gaps])
+
+    @property
+    def joint_test(self) -> Any:
+        """The test that all differences are zero: statsmodels' ``ContrastResults``."""
+        return wald_results(self._joint())
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None, *, kind: str = "t") -> Axes:
+        """Draw the balance of each covariate.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on.
+        kind : {"t", "love"}
+            The t-statistics, or the standardized differences before and after weighting.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        rows = self.tidy()
+        if choose("kind", kind, ("t", "love")) == "t":
+            label = "Balance t-statistic (dashed: 5% critical values)"
+            return plots.dots(
+                ax, rows, self._styles, "statistic", label, self._gaps.critical_value(0.05)
+            )
+        label = "Standardized difference, treated less control (dashed: 0.1)"
+        return plots.dots(ax, rows, self._styles, "std_diff_after", label, 0.1, "std_diff_before")
+
+    def _joint(self) -> Wald:
+        return wald(self._standardized, _LEAST_VARIANCE)
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return tidy_frame(self._index, self._gaps, alpha).assign(**self._extras)
+
+    def _report(self, alpha: float) -> Report:
+        frame, rows = self._shown(self._tidy(alpha)), []
+        for row in frame.to_dict("records"):
+            decimals = decimals_for([row["std_error"] * 10])
+            means = [number(row[key], decimals) for key in ("mean_treated", "mean_control")]
+            others = [fixed(row[key]) for key in ("std_diff_before", "std_diff_after")]
+            rows.append(
+                [
+                    row["stratum"],
+                    row["covariate"],
+                    *means,
+                    *others,
+                    fixed(row["statistic"], 2),
+                    fixed(row["p_value"]),
+                ]
+            )
+        header = ["stratum", "covariate", "treated", "control", "before", "after", "t", "P>|t|"]
+        flagged = int((frame["p_value"] < alpha).sum())
+        sentences = [
+            f"{flagged} of {len(frame)} differences {'has' if flagged == 1 else 'have'} p < "
+            f"{alpha:g}; chance alone would give about {alpha * len(frame):.1f}."
+        ]
+        if (frame["std_error"] > 0).any():
+            sentences.append(f"Joint test of balance: {wald_sentence(self._joint())}.")
+        notes = [
+            "Treated and control are weighted means. Before and after are their difference, "
+            "without and with the weights, over the covariate's standard deviation in the whole "
+            "sample.",
+            "Imbalance suggests a wrong score model: add powers or interactions. Balance cannot "
+            "confirm principal ignorability.",
+            *design_notes(self._study, self._inference),
+            *inference_notes(self._inference),
+        ]
+        if self._inference.analysis.learned:
+            notes.insert(
+                1, "The tests hold the learners' predictions fixed, so they are only a guide."
+            )
+        table = Table("Weighted means and standardized differences", header, rows, labels=2)
+        facts = self._facts(
+            ("Score model", self._inference.analysis.scores.description), outcome=False
+        )
+        return Report("Covariate Balance", facts, sentences, [table], notes)
+
+
+class ProfileResults(Results):
+    """The mean of each covariate in each stratum.
+
+    The means are augmented by the score model's residuals, so in a randomized trial they hold
+    even if that model is wrong. By chance one can fall outside its covariate's range.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        inference: Inference,
+        notes: Iterable[str],
+        names: list[str],
+        functions: design_stage.Standardized,
+    ) -> None:
+        super().__init__(study, inference, notes)
+        strata, self._names = study.design.strata, names
+        self._standardized = inference(
+            functools.partial(design_stage.stratum_means, functions.columns)
+        )
+        scaled = self._standardized.linear(np.diag(np.tile(functions.deviations, len(strata))))
+        self._means = scaled.moved_to(scaled.value + np.tile(functions.means, len(strata)))
+        self._means = self._means.without_noise(_NOISE * np.tile(functions.deviations, len(strata)))
+        self._index = crossed(strata, covariate=names)
+        self._report_undefined(self._index["stratum"], [self._means])
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """The means, covariates by strata."""
+        return self._wide(self._means.value)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors of `means`."""
+        return self._wide(self._means.std_error())
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each stratum's standardized means with 95% intervals, and return the axes."""
+        rows = tidy_frame(self._index, self._standardized, 0.05)
+        label = "Stratum mean less sample mean, in standard deviations"
+        return plots.dots(ax, rows, self._styles, "estimate", label, guide=None)
+
+    def _wide(self, values: Any) -> pd.DataFrame:
+        strata = [u.name for u in self._study.design.strata]
+        return pd.DataFrame(values.reshape(len(strata), -1).T, self._names, strata)
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return tidy_frame(self._index, self._means, alpha)
+
+    def _report(self, alpha: float) -> Report:
+        rows = []
+        for name, means, errors in zip(
+            self._names, self.means.to_numpy(), self.bse.to_numpy(), strict=True
+        ):
+            decimals = decimals_for(errors)
+            rows.append(
+                [
+                    name,
+                    *(
+                        f"{number(m, decimals)} ({number(e, decimals)})"
+                        for m, e in zip(means, errors, strict=True)
+                    ),
+                ]
+            )
+        header = ["covariate", *(self._styles[name].label for name in self.means.columns)]
+        notes = [*design_notes(self._study, self._inference), *inference_notes(self._inference)]
+        table = Table("Means (standard errors)", header, rows)
+        return Report("Stratum Profiles", self._facts(outcome=False), (), [table], notes)

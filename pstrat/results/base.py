@@ -1,0 +1,190 @@
+"""What all results share."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pstrat import diagnostics
+from pstrat.assumptions import short_name, shown_as
+from pstrat.display.plots import Style, forest
+from pstrat.display.tables import Report, Table, estimate_table, fixed
+from pstrat.errors import checks_keywords, warn
+from pstrat.inference.estimates import Estimates, check_alpha
+from pstrat.inference.hypotheses import Wald
+from pstrat.inference.sandwich import Inference
+from pstrat.strata import BINARY_STRATA, Stratum
+from pstrat.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pstrat.display.summary import Summary
+
+
+class Results(abc.ABC):
+    """The base of every results class.
+
+    Results are made by a model's methods, never directly. Printing one shows its summary.
+    """
+
+    def __init__(self, study: Study, inference: Inference, notes: Iterable[str] = ()) -> None:
+        self._study, self._inference, self._notes = study, inference, list(notes)
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used."""
+        return self._study.sample.nobs
+
+    @checks_keywords
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The results as tables, with the assumptions and warnings that go with them.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It has ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` and ``as_csv``.
+        """
+        from pstrat.display.summary import Summary
+
+        report = self._report(check_alpha(alpha))
+        notes = dict.fromkeys([*report.notes, *self._study.notes, *self._notes])
+        return Summary(report._replace(notes=list(notes)))
+
+    @checks_keywords
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The results as a long frame, the form in which to keep them.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``stratum`` and the other columns that index a row, then ``estimate``, ``std_error``,
+            ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
+        """
+        return self._tidy(check_alpha(alpha))
+
+    @abc.abstractmethod
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the results on `ax`, or on new axes, and return the axes."""
+
+    @abc.abstractmethod
+    def _tidy(self, alpha: float) -> pd.DataFrame: ...
+
+    @abc.abstractmethod
+    def _report(self, alpha: float) -> Report: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def _styles(self) -> dict[str, Style]:
+        design = self._study.design
+        strata = design.strata if design.switcher is None else BINARY_STRATA
+        return {u.name: Style(shown_as(design, u), j) for j, u in enumerate(strata)}
+
+    def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A tidy frame with the strata named as readers see them."""
+        labels = {name: style.label for name, style in self._styles.items()}
+        return frame.assign(stratum=[labels.get(name, name) for name in frame["stratum"]])
+
+    def _table(
+        self, title: str, frame: pd.DataFrame, labels: Sequence[str], alpha: float, **layout: Any
+    ) -> Table:
+        use_t = bool(np.isfinite(self._inference.df))
+        return estimate_table(title, self._shown(frame), labels, alpha, use_t, **layout)
+
+    def _forest(self, ax: Axes | None, rows: pd.DataFrame, xlabel: str, null: float = 0.0) -> Axes:
+        labelled = rows if "label" in rows else rows.assign(label=self._shown(rows)["stratum"])
+        return forest(ax, labelled, self._styles, xlabel, null)
+
+    def _facts(self, *own: tuple[str, str], outcome: bool = True) -> list[tuple[str, str]]:
+        study, names = self._study, self._study.names
+        groups = study.sample.n_groups
+        return [
+            *([("Outcome", str(names.outcome))] if outcome else []),
+            ("Intermediate", names.intermediate),
+            ("Treatment", names.treatment),
+            ("Monotonicity", short_name(study.design)),
+            *own,
+            ("No. Observations", str(self.nobs)),
+            ("Rows dropped", str(study.dropped)),
+            *([("No. Clusters", str(groups))] if groups else []),
+            ("Covariance Type", self._inference.description),
+        ]
+
+    def _tell(self, problems: Iterable[str]) -> None:
+        self._notes += [warn(problem) for problem in dict.fromkeys(problems)]
+
+    def _report_undefined(self, strata: Iterable[str], estimates: Iterable[Estimates]) -> None:
+        counts = np.concatenate([piece.undefined() for piece in estimates])
+        self._tell(diagnostics.undefined_replicates(list(strata), counts))
+
+
+def tidy_frame(index: dict[str, Any], estimates: Estimates, alpha: float) -> pd.DataFrame:
+    low, high = estimates.interval(alpha)
+    return pd.DataFrame(
+        {
+            **index,
+            "estimate": estimates.value,
+            "std_error": estimates.std_error(),
+            "statistic": estimates.statistic(),
+            "p_value": estimates.p_value(),
+            "conf_low": low,
+            "conf_high": high,
+        }
+    )
+
+
+def crossed(strata: Sequence[Stratum], **axes: Sequence[Any]) -> dict[str, Any]:
+    """Index columns for each stratum at each combination of `axes`, the last varying fastest."""
+    levels = {"stratum": [u.name for u in strata], **axes}
+    index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+    return {name: index.get_level_values(name).to_list() for name in levels}
+
+
+def stratum_index(strata: Sequence[Stratum]) -> pd.Index:
+    return pd.Index([u.name for u in strata], name="stratum")
+
+
+def wald_results(test: Wald) -> Any:
+    """The test as statsmodels reports one: chi-squared, or F with clusters."""
+    from statsmodels.stats.contrast import ContrastResults
+
+    if np.isfinite(test.df_denom):
+        return ContrastResults(F=test.chi2 / test.df, df_num=test.df, df_denom=int(test.df_denom))
+    return ContrastResults(
+        statistic=test.chi2, distribution="chi2", df_denom=test.df, dist_args=(test.df,)
+    )
+
+
+def wald_sentence(test: Wald) -> str:
+    results = wald_results(test)
+    name = (
+        f"F({test.df}, {test.df_denom:.0f})" if np.isfinite(test.df_denom) else f"chi2({test.df})"
+    )
+    p_value = float(results.pvalue)
+    return (
+        f"{name} = {fixed(results.statistic, 2)}, p "
+        f"{'< 0.001' if p_value < 0.001 else '= ' + fixed(p_value)}"
+    )
+
+
+def percent(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"

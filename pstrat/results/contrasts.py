@@ -1,0 +1,149 @@
+"""Other readings of the fitted means: ratios, and tests of restrictions."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+from formulaic.utils.constraints import LinearConstraints
+
+from pstrat.assumptions import shown_as
+from pstrat.display.tables import Report
+from pstrat.errors import PStratError, checks_keywords, choose, listing
+from pstrat.inference.estimates import Estimates, Link, differences
+from pstrat.inference.hypotheses import require_errors, wald
+from pstrat.results.base import stratum_index, tidy_frame, wald_results, wald_sentence
+from pstrat.results.fit import Fit, FitResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ContrastResults(FitResults):
+    """Each stratum's effect as a ratio or an odds ratio.
+
+    Intervals and tests, of a ratio of 1, are made on the log scale. ``std_error`` is that of the
+    ratio itself, by the delta method.
+    """
+
+    def __init__(self, fit: Fit, means: Estimates, kind: str) -> None:
+        super().__init__(fit)
+        odds = choose("kind", kind, ("ratio", "odds_ratio")) == "odds_ratio"
+        self._kind, design = kind.replace("_", " "), fit.study.design
+        outside = (means.value <= 1e-12 * np.abs(means.value).max()) | (
+            odds & (means.value >= 1 - 1e-12)
+        )
+        for j in np.flatnonzero(outside)[:1]:
+            raise PStratError(
+                f"The {self._kind} needs means {'between 0 and 1' if odds else 'above 0'}, but "
+                f"the {shown_as(design, design.targets[j // 2])} stratum's mean under "
+                f"{('treatment', 'control')[j % 2]} is {means.value[j]:.4g}. Report the "
+                'difference, or try method="normalized", whose means stay within the outcome\'s '
+                "range."
+            )
+        self._logs = differences(means.mapped(Link(odds)))
+        self._index = stratum_index(design.targets)
+        self._report_undefined(self._index, [self._logs])
+
+    @property
+    def params(self) -> pd.Series:
+        """The ratios, by stratum."""
+        return pd.Series(np.exp(self._logs.value), self._index, name="estimate")
+
+    @checks_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals of level ``1 - alpha``: the lower limit in column 0, the upper in column 1."""
+        return pd.DataFrame(self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy(), self._index)
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the ratios with 95% intervals on a log axis, and return the axes."""
+        label = f"{self._kind.capitalize()} of {self._fit.quantity}, with 95% interval"
+        return self._forest(ax, self.tidy(), label, null=1.0)
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        frame = tidy_frame({"stratum": list(self._index)}, self._logs, alpha)
+        ratios = ["estimate", "conf_low", "conf_high"]
+        with np.errstate(over="ignore"):
+            frame[ratios] = np.exp(frame[ratios])
+        return frame.assign(std_error=frame["std_error"] * frame["estimate"])
+
+    def _report(self, alpha: float) -> Report:
+        title = f"{self._kind.capitalize()} of {self._fit.quantity}, treated over control"
+        table = self._table(title, self._tidy(alpha), ["stratum"], alpha, name=self._kind)
+        note = "Intervals, and tests of a ratio of 1, are made on the log scale."
+        return Report(
+            "Principal Effects as Ratios",
+            self._fit_facts(),
+            (),
+            [table],
+            [note, *self._assumptions()],
+        )
+
+
+class ExclusionResults(FitResults):
+    """The effects in the strata whose intermediate treatment does not move, each tested against 0."""
+
+    def __init__(self, fit: Fit, effects: Estimates) -> None:
+        super().__init__(fit)
+        strata = fit.study.design.targets
+        unmoved = [j for j, u in enumerate(strata) if u.s1 == u.s0]
+        if not unmoved:
+            raise PStratError(
+                "Treatment moves the intermediate in every stratum, so the exclusion restriction "
+                "says nothing that could be tested."
+            )
+        self._effects, self._strata = effects.take(unmoved), [strata[j].name for j in unmoved]
+        self._joint = wald(self._effects)
+
+    @property
+    def joint_test(self) -> Any:
+        """The test that all these effects are zero: statsmodels' ``ContrastResults``."""
+        return wald_results(self._joint)
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw these effects with 95% intervals, and return the axes."""
+        return self._forest(ax, self.tidy(), f"Effect on {self._fit.quantity}, with 95% interval")
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return tidy_frame({"stratum": self._strata}, self._effects, alpha)
+
+    def _report(self, alpha: float) -> Report:
+        verdict = (
+            "the exclusion restriction and principal ignorability cannot both hold"
+            if self.joint_test.pvalue < alpha
+            else (
+                "the data do not contradict the exclusion restriction together with principal "
+                "ignorability"
+            )
+        )
+        sentence = (
+            f"Joint test: {wald_sentence(self._joint)}. At the {100 * alpha:g}% level, {verdict}."
+        )
+        title = f"Effects where treatment does not move {self._study.names.intermediate}"
+        table = self._table(title, self._tidy(alpha), ["stratum"], alpha)
+        return Report(
+            "Test of the Exclusion Restriction",
+            self._fit_facts(),
+            [sentence],
+            [table],
+            self._assumptions(),
+        )
+
+
+def restrictions(spec: Any, names: list[str], effects: Estimates) -> tuple[Estimates, Estimates]:
+    """The combinations of the effects that `spec` restricts, and those less their null values."""
+    require_errors(effects)
+    try:
+        parsed = LinearConstraints.from_spec(spec, variable_names=names)
+    except (FormulaicError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise PStratError(
+            f"Cannot read the restriction {spec!r}. Write linear equations in {listing(names)}, "
+            f"with backticks around a name that is not a word, or give a matrix of {len(names)} "
+            "columns."
+        ) from error
+    combined = effects.linear(np.asarray(parsed.constraint_matrix, dtype=float))
+    return combined, combined.moved_to(combined.value - parsed.constraint_values)

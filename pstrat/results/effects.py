@@ -1,0 +1,363 @@
+"""The principal causal effects, and the way in to everything derived from them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pstrat import diagnostics
+from pstrat.assumptions import shown_as
+from pstrat.display.tables import Report, Table, decimals_for, fixed, number
+from pstrat.errors import checks_keywords
+from pstrat.inference.bootstrap import Bootstrap
+from pstrat.inference.estimates import BootstrapEstimates, Estimates, differences
+from pstrat.inference.hypotheses import wald
+from pstrat.inference.sandwich import Sandwich
+from pstrat.results.balance import BalanceResults
+from pstrat.results.base import stratum_index, tidy_frame, wald_results
+from pstrat.results.compare import ComparisonResults
+from pstrat.results.contrasts import ContrastResults, ExclusionResults, restrictions
+from pstrat.results.curves import CurveResults
+from pstrat.results.fit import Fit, FitResults
+from pstrat.results.scores import ScoreResults
+from pstrat.results.sensitivity import SensitivityResults
+from pstrat.strata import Cell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class PSResults(FitResults):
+    """Each stratum's average causal effect of treatment on the outcome.
+
+    Attributes
+    ----------
+    model : PSModel
+        The model that was fitted.
+    score_results : ScoreResults
+        The design stage.
+    method : str
+        The estimator.
+    cov_type : str
+        The kind of inference.
+    """
+
+    def __init__(
+        self, fit: Fit, score_results: ScoreResults, estimates: Estimates, cov_type: str
+    ) -> None:
+        super().__init__(fit)
+        self.model, self.score_results = score_results.model, score_results
+        self.method, self.cov_type = fit.estimator.name, cov_type
+        design = fit.study.design
+        self._index = stratum_index(design.targets)
+        self._means = estimates.take(slice(2 * len(design.targets)))
+        self._proportions = estimates.take(slice(2 * len(design.targets), None))
+        self._effects = differences(self._means).without_noise(
+            1e-13 * np.abs(self._means.value).max()
+        )
+        checked = self._proportions
+        if cov_type == "none":
+            checked = Sandwich(fit.inference.analysis)(fit.estimator.all_proportions)
+        self._tell(diagnostics.share_problems(design, checked))
+        diagnostics.check_defined(design, self._effects.value)
+        self._report_undefined(self._index, [self._effects])
+        if isinstance(fit.inference, Bootstrap) and (count := fit.inference.unconverged):
+            self._tell(
+                [f"The scores did not converge in {count:,} bootstrap replicates, which are kept."]
+            )
+        self._fit = fit.with_notes(self._notes)
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, by stratum."""
+        return self._series(self._effects.value, "estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._effects.std_error(), "std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The effects over their standard errors."""
+        return self._series(self._effects.statistic(), "statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values: normal, or with G clusters t(G - 1)."""
+        return self._series(self._effects.p_value(), "p_value")
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """Each stratum's mean outcome if ``treated`` and if ``control``."""
+        return pd.DataFrame(
+            self._means.value.reshape(-1, 2), self._index, ["treated", "control"], copy=True
+        )
+
+    @property
+    def proportions(self) -> pd.Series:
+        """Each stratum's share of the population."""
+        index = stratum_index(self._study.design.strata)
+        return pd.Series(self._proportions.value, index, name="proportion", copy=True)
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The effects in each bootstrap replicate, NaN where undefined; None without a bootstrap."""
+        if not isinstance(self._effects, BootstrapEstimates):
+            return None
+        return pd.DataFrame(self._effects.draws.T, columns=self._index, copy=True)
+
+    @checks_keywords
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for the effects.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            The lower limit in column 0 and the upper in column 1, as in statsmodels.
+        """
+        return pd.DataFrame(np.column_stack(self._effects.interval(alpha)), self._index)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the effects."""
+        return pd.DataFrame(self._effects.covariance(), self._index, self._index)
+
+    @checks_keywords
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions on the effects, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Restrictions such as ``"complier = never"``, a matrix R for ``R @ params = 0``, or a
+            pair (R, q) for ``R @ params = q``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        from statsmodels.stats.contrast import ContrastResults as TestResults
+
+        combined, centred = restrictions(r_matrix, list(self._index), self._effects)
+        shared = {"effect": combined.value, "sd": combined.std_error()}
+        if np.isfinite(combined.df):
+            return TestResults(t=centred.statistic(), df_denom=combined.df, **shared)
+        return TestResults(statistic=centred.statistic(), distribution="norm", **shared)
+
+    @checks_keywords
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions on the effects jointly: chi-squared, or F with clusters.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`, such as ``"always = 0, never = 0"``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald_results(wald(restrictions(r_matrix, list(self._index), self._effects)[1]))
+
+    @checks_keywords
+    def balance(self, formula: str | None = None) -> BalanceResults:
+        """Check the score model; see `ScoreResults.balance`."""
+        return self.score_results.balance(formula)
+
+    @checks_keywords
+    def sensitivity(
+        self,
+        *,
+        eps1: Any = None,
+        eps0: Any = None,
+        xi: Any = None,
+        odds_ratio: Any = None,
+        scale: str = "ratio",
+        as_published: bool = False,
+    ) -> SensitivityResults:
+        """Estimate the effects again as the untestable assumptions are relaxed.
+
+        Each parameter takes a number or a sequence, and the grid is their product. With none,
+        every eps that matters runs from 1/2 to 2, or on the difference scale over half the
+        outcome's standard deviation each way.
+
+        Parameters
+        ----------
+        eps1, eps0 : float or array_like, optional
+            How the compliers' mean outcome compares, given the covariates, with that of the
+            stratum that shares their cell under treatment and under control. Under decreasing
+            monotonicity read defiers. Under strong monotonicity only `eps0` matters.
+        xi : float, array_like or "auto", optional
+            Defiers per complier. "auto" spans the range that the data allow.
+        odds_ratio : float or array_like, optional
+            The odds ratio of S(1) and S(0) given the covariates.
+        scale : {"ratio", "difference", "odds"}
+            What eps is: a ratio of means, a difference of means, or for a binary outcome and
+            ``method="multiply_robust"`` an odds ratio.
+        as_published : bool
+            Follow the paper's recipe, which puts eps into the weights. It is inconsistent except
+            for ``method="weighting"``, and serves only to reproduce published figures.
+
+        Returns
+        -------
+        SensitivityResults
+        """
+        axes = {"eps1": eps1, "eps0": eps0, "xi": xi, "odds_ratio": odds_ratio}
+        return SensitivityResults(self._fit, axes, scale, as_published)
+
+    def test_exclusion(self) -> ExclusionResults:
+        """Test that treatment has no effect where it does not move the intermediate.
+
+        A rejection means that the exclusion restriction and principal ignorability cannot both
+        hold. For a surrogate it is the test of causal necessity.
+
+        Returns
+        -------
+        ExclusionResults
+        """
+        return ExclusionResults(self._fit, self._effects)
+
+    def compare(self) -> ComparisonResults:
+        """Set every method beside intention to treat, the naive and IV estimates, and the bounds.
+
+        Returns
+        -------
+        ComparisonResults
+        """
+        return ComparisonResults(self._fit)
+
+    @checks_keywords
+    def contrast(self, kind: str = "ratio") -> ContrastResults:
+        """Express each effect as a ratio, with intervals from the log scale.
+
+        Parameters
+        ----------
+        kind : {"ratio", "odds_ratio"}
+            The ratio of the stratum's means under treatment and control, or of their odds.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        return ContrastResults(self._fit, self._means, kind)
+
+    @checks_keywords
+    def distribution(self, at: Any = None) -> CurveResults:
+        """Estimate each stratum's distribution function under both arms, and their difference.
+
+        Parameters
+        ----------
+        at : float or array_like, optional
+            The outcome values. By default all that occur, or 49 quantiles of them.
+
+        Returns
+        -------
+        CurveResults
+        """
+        return CurveResults.of_distribution(self._fit, at)
+
+    @checks_keywords
+    def quantiles(self, q: Any = (0.25, 0.5, 0.75)) -> CurveResults:
+        """Estimate each stratum's quantiles under both arms, and their difference.
+
+        Parameters
+        ----------
+        q : float or array_like
+            The levels, strictly between 0 and 1.
+
+        Returns
+        -------
+        CurveResults
+        """
+        return CurveResults.of_quantiles(self._fit, q)
+
+    @checks_keywords
+    def survival(self, times: Any = None) -> CurveResults:
+        """Estimate each stratum's survival curve under both arms, and their difference.
+
+        Parameters
+        ----------
+        times : float or array_like, optional
+            By default the event times up to the horizon, thinned to about 100.
+
+        Returns
+        -------
+        CurveResults
+        """
+        return CurveResults.of_survival(self._fit, times)
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the effects with 95% intervals as a forest plot, and return the axes."""
+        return self._forest(ax, self.tidy(), f"Effect on {self._fit.quantity}, with 95% interval")
+
+    def _series(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self._index, name=name, copy=True)
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return tidy_frame({"stratum": list(self._index)}, self._effects, alpha)
+
+    def _report(self, alpha: float) -> Report:
+        title = f"Effects of {self._study.names.treatment} on {self._fit.quantity}"
+        tables = [
+            self._table(title, self._tidy(alpha), ["stratum"], alpha),
+            self._strata_table(),
+            self._cells_table(),
+        ]
+        return Report(
+            "Principal Stratification Results", self._fit_facts(), (), tables, self._assumptions()
+        )
+
+    def _strata_table(self) -> Table:
+        design, levels, means = self._study.design, self._study.names.levels, self.means
+        decimals = decimals_for(self.bse.fillna(self.params))
+        rows = []
+        for u, share, error in zip(
+            design.strata, self.proportions, self._proportions.std_error(), strict=True
+        ):
+            arms = (
+                [number(m, decimals) for m in means.loc[u.name]]
+                if u in design.targets
+                else ["", ""]
+            )
+            rows.append(
+                [
+                    shown_as(design, u),
+                    levels[u.s1],
+                    levels[u.s0],
+                    fixed(share, 4),
+                    fixed(error, 4),
+                    *arms,
+                ]
+            )
+        header = ["stratum", "S(1)", "S(0)", "share", "std err", "mean treated", "mean control"]
+        return Table(
+            f"Strata, by {self._study.names.intermediate} (S) under treatment and control",
+            header,
+            rows,
+        )
+
+    def _cells_table(self) -> Table:
+        sample, names = self._study.sample, self._study.names
+        counts = {cell: sample.count(rows) for cell, rows in sample.rows.items()}
+        levels = range(len(names.levels))
+        rows = [
+            [
+                f"{names.treatment} = {arm}",
+                *(str(counts.get(Cell(arm, j), 0)) for j in levels),
+                str(sample.count(sample.arm_rows(arm))),
+            ]
+            for arm in (1, 0)
+        ]
+        return Table(
+            "Observations by cell",
+            ["", *(f"{names.intermediate} = {level}" for level in names.levels), "total"],
+            rows,
+        )

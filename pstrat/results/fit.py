@@ -1,0 +1,140 @@
+"""A finished fit, and the words that describe it, for the results that are derived from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+from pstrat import diagnostics
+from pstrat.assumptions import describe
+from pstrat.estimators.base import Estimator
+from pstrat.estimators.outcomes import Outcome, RestrictedTime
+from pstrat.inference.bootstrap import Bootstrap
+from pstrat.inference.sandwich import Inference
+from pstrat.results.base import Results
+from pstrat.study import Study
+
+_MOST_COVARIATES = 40
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`notes` are the warnings raised while fitting."""
+
+    study: Study
+    inference: Inference
+    estimator: Estimator
+    outcome: Outcome
+    notes: tuple[str, ...]
+
+    def with_notes(self, notes: Iterable[str]) -> Fit:
+        return replace(self, notes=tuple(notes))
+
+    @property
+    def quantity(self) -> str:
+        """What the means are means of."""
+        if isinstance(self.outcome, RestrictedTime):
+            return f"mean survival up to time {self.outcome.horizon:g}"
+        return str(self.study.names.outcome)
+
+
+class FitResults(Results):
+    """Results that rest on a fit of the outcome, and state its assumptions."""
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.study, fit.inference, fit.notes)
+        self._fit = fit
+
+    def _fit_facts(self, *own: tuple[str, str]) -> list[tuple[str, str]]:
+        analysis, estimator = self._inference.analysis, self._fit.estimator
+        return self._facts(
+            ("Method", estimator.name),
+            ("Score model", analysis.scores.description),
+            ("Assignment", analysis.propensity.description),
+            *([("Outcome model", estimator.outcome_model.name)] if estimator.orthogonal else []),
+            *own,
+        )
+
+    def _assumptions(self, ignorability: bool = True) -> list[str]:
+        notes = list(design_notes(self._study, self._inference))
+        design = self._study.design
+        if ignorability and any(map(design.is_shared, design.target_cells)):
+            notes.insert(
+                2,
+                "Principal ignorability: given the covariates, strata that share a cell have the "
+                "same outcome there. The data cannot confirm it"
+                + ("; see sensitivity() and bounds()." if design.switcher else "; see bounds()."),
+            )
+        return [*notes, *outcome_notes(self._study), *inference_notes(self._inference)]
+
+
+def design_notes(study: Study, inference: Inference, covariates: bool = True) -> Iterator[str]:
+    sample, options, propensity = study.sample, study.options, inference.analysis.propensity
+    if propensity.randomized:
+        yield (
+            f"{study.names.treatment} is taken to be randomized, with the same chance for every "
+            "row."
+        )
+    else:
+        model = sample.propensity_covariates
+        yield (
+            f"{study.names.treatment} is taken to be unconfounded given the covariates, and rows "
+            "are weighted by its inverse probability "
+            f"({propensity.description}{'' if model is None else ' on ' + _listed(model.names)})."
+        )
+    yield describe(study.design, study.names)
+    if covariates:
+        yield f"Covariates: {_listed(sample.covariates.names)}."
+    for name, meaning in (
+        ("weights", "Sampling weights"),
+        ("freq_weights", "Frequency weights"),
+        ("groups", "Clusters"),
+    ):
+        if (given := getattr(options, name)) is not None:
+            yield f"{meaning}: {given if isinstance(given, str) else 'as passed in ' + name + '='}."
+
+
+def outcome_notes(study: Study) -> Iterator[str]:
+    sample, names = study.sample, study.names
+    if study.design.truncated:
+        yield (
+            f"The outcome is truncated: it does not exist where {names.intermediate} = 0, so only "
+            "those who would survive under either arm have an effect."
+        )
+    if sample.observed is not None and study.options.missing == "weight":
+        yield (
+            f"{diagnostics.missing_outcomes(sample, names)} It is taken to be missing at random, "
+            "and weighted by the inverse of a logit of response on the covariates in each cell."
+        )
+    if sample.event is not None:
+        model = sample.censoring_covariates
+        yield (
+            "Censoring is taken to be independent of survival within each cell"
+            + ("." if model is None else f", given a Cox model on {_listed(model.names)}.")
+        )
+
+
+def inference_notes(inference: Inference) -> Iterator[str]:
+    if isinstance(inference, Bootstrap):
+        yield (
+            f"Intervals are {inference.interval.replace('bca', 'BCa')} intervals from "
+            f"{inference.n_boot:,} bootstrap replicates (rng={inference.seed}), each with every "
+            "model refitted. P-values use the replicates' standard deviation."
+        )
+    elif type(inference) is Inference:
+        yield 'No standard errors were computed (cov_type="none").'
+    else:
+        reference = (
+            "" if inference.analysis.sample.groups is None else f" Tests use t({inference.df:.0f})."
+        )
+        yield (
+            "Standard errors carry the estimation of the proportions and of every parametric model."
+            + reference
+        )
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    rest = len(names) - _MOST_COVARIATES
+    return (", ".join(names[:_MOST_COVARIATES]) or "none") + (
+        f" and {rest:,} more" if rest > 0 else ""
+    )

@@ -1,0 +1,165 @@
+"""The grids of values that users ask for, checked against the fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sized
+from typing import Any
+
+import numpy as np
+
+from pstrat.assumptions import check_shares, relax
+from pstrat.errors import PStratError, listing
+from pstrat.estimators.outcomes import Measured
+from pstrat.estimators.tilts import Ratio
+from pstrat.inference.sensitivity import EPSILONS, Departures, acts_on, probabilities_above_one
+from pstrat.limits import MAX_GRID_POINTS, MAX_REFITS
+from pstrat.numerics.tracing import Array
+from pstrat.strata import xi_limit
+from pstrat.study import Study
+
+_DEFAULT_STEPS = np.linspace(-1, 1, 9)
+# At its limit a stratum is empty, and has no effect to estimate.
+_AUTO_XI = np.linspace(0, 0.99, 12)
+
+
+def read_axis(option: str, values: Any, most: int, infinite: bool = False) -> Array:
+    """A number or a sequence, as distinct floats in the order given."""
+    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > most:
+        raise PStratError(
+            f"{option} has {len(values):,} values, past the limit of {most:,}. Use fewer."
+        )
+    try:
+        axis = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        axis = np.zeros(0)
+    if (
+        axis.ndim != 1
+        or not axis.size
+        or not (np.isfinite(axis) | (infinite & (axis == np.inf))).all()
+    ):
+        advice = ', or "auto"' if option == "xi" else ""
+        raise PStratError(
+            f"{option}={values!r} is not valid. Use a finite number or a sequence of them{advice}."
+        )
+    return np.array(list(dict.fromkeys(axis.tolist())))
+
+
+def thinned(values: Array, most: int) -> Array:
+    """At most `most` of the values, evenly spaced and with both ends."""
+    if len(values) <= most:
+        return values
+    return np.asarray(values[np.linspace(0, len(values) - 1, most).round().astype(int)])
+
+
+def sensitivity_grid(
+    study: Study, departures: Departures, given: Mapping[str, Any]
+) -> dict[str, Array]:
+    design = study.design
+    if design.switcher is None:
+        raise PStratError(
+            "sensitivity() compares two strata in a cell, so it needs a binary intermediate. Use "
+            "model.bounds(), or make the intermediate binary with I(... == level)."
+        )
+    given = {name: values for name, values in given.items() if values is not None}
+    if "xi" in given and "odds_ratio" in given:
+        raise PStratError("xi and odds_ratio are two ways to drop monotonicity. Vary one of them.")
+    acting = [name for name in EPSILONS if any(acts_on(design, name, u) for u in design.targets)]
+    if not given:
+        if not acting:
+            raise PStratError(
+                "No cell holds two strata, so the effects rest on no ignorability to relax."
+            )
+        spread = _outcome_deviation(study) / 2
+        given = dict.fromkeys(
+            acting, 2.0**_DEFAULT_STEPS if departures.scale.null else spread * _DEFAULT_STEPS
+        )
+    shares = (
+        departures.estimator.cell_shares(departures.inference.analysis.stages())
+        if set(given) - set(EPSILONS)
+        else {}
+    )
+    if isinstance(given.get("xi"), str) and given["xi"] == "auto":
+        if len(design.cells) < 4:
+            raise PStratError(
+                "xi cannot vary here: monotonicity holds by design. Vary eps instead."
+            )
+        given["xi"] = _AUTO_XI * xi_limit(design.switcher, shares)
+    grid = {
+        name: read_axis(
+            name, values, MAX_GRID_POINTS if name in EPSILONS else MAX_REFITS, name == "odds_ratio"
+        )
+        for name, values in given.items()
+    }
+    if (size := math.prod(map(len, grid.values()))) > MAX_GRID_POINTS:
+        shape = " by ".join(f"{len(axis):,} {name}" for name, axis in grid.items())
+        raise PStratError(
+            f"The grid has {size:,} points ({shape}), past the limit of {MAX_GRID_POINTS:,}. Use "
+            "fewer."
+        )
+    for name, axis in grid.items():
+        if (
+            name == "odds_ratio" or (name in EPSILONS and departures.scale.null)
+        ) and axis.min() <= 0:
+            advice = ', or scale="difference"' if name in EPSILONS else ""
+            raise PStratError(
+                f"{name} is a ratio, but includes {axis.min():g}. Use positive values{advice}."
+            )
+    for xi in grid.get("xi", ()):
+        check_shares(relax(design, study.names, shares, xi, None), study.names, shares)
+    for odds_ratio in grid.get("odds_ratio", ()):
+        check_shares(relax(design, study.names, shares, 0.0, odds_ratio), study.names, shares)
+    for name in set(EPSILONS) & set(grid) - set(acting):
+        if (grid[name] != departures.scale.null).any():
+            raise PStratError(
+                f"{name} cannot change any effect here: no stratum with an effect shares the "
+                f"{design.switcher.name}s' cell in that arm. "
+                + (f"Vary {acting[0]} instead." if acting else "Leave it out.")
+            )
+    return grid
+
+
+def scale_problems(
+    study: Study, departures: Departures, grid: Mapping[str, Array]
+) -> Iterator[str]:
+    """Refuse a scale that the fit cannot serve, and point out one that misleads."""
+    estimator, scale = departures.estimator, departures.scale
+    if departures.as_published:
+        if scale is not Ratio or estimator.orthogonal:
+            raise PStratError(
+                'The paper\'s recipe covers only scale="ratio" and its own estimators, not '
+                '"multiply_robust". Leave as_published out.'
+            )
+        yield (
+            "as_published=True puts eps into the weights, as the paper does. That is inconsistent "
+            'for every method but "weighting", and makes results look more robust than they are.'
+        )
+    if not scale.linear:
+        if not study.outcome_is_binary:
+            raise PStratError('scale="odds" needs a 0/1 outcome. Use "ratio" or "difference".')
+        if not estimator.orthogonal:
+            raise PStratError(
+                'scale="odds" needs a model of the outcome. Fit with method="multiply_robust".'
+            )
+    tilted = {
+        name: grid[name] for name in EPSILONS if name in grid and (grid[name] != scale.null).any()
+    }
+    if scale is not Ratio or not tilted:
+        return
+    if isinstance(departures.outcome, Measured) and study.outcomes.min() < 0 < study.outcomes.max():
+        yield (
+            f"{study.names.outcome!r} takes both signs, so a ratio of its means has no clear "
+            'meaning. Use scale="difference".'
+        )
+    elif study.outcome_is_binary and (counts := probabilities_above_one(departures, tilted)):
+        yield (
+            f"At the ends of this grid ({listing(counts)}) the ratio implies a probability above "
+            f'1 on up to {max(counts.values()):,} rows. Use scale="odds", with '
+            'method="multiply_robust".'
+        )
+
+
+def _outcome_deviation(study: Study) -> float:
+    outcomes, weights = study.sample.observed_outcomes(study.design.target_cells)
+    centred = outcomes - np.average(outcomes, weights=weights)
+    return float(np.sqrt(np.average(centred**2, weights=weights)))

@@ -1,0 +1,270 @@
+"""The fitted principal scores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pstrat.assumptions import shown_as
+from pstrat.display import plots
+from pstrat.display.tables import Report, Table, fixed
+from pstrat.errors import PStratError, checks_keywords, choose
+from pstrat.estimators import design_stage
+from pstrat.estimators.weighted import Normalized
+from pstrat.inference.estimates import Estimates
+from pstrat.inference.sandwich import Inference, Sandwich, evaluate
+from pstrat.inputs.expressions import caller_scope
+from pstrat.inputs.frames import Frame
+from pstrat.inputs.matrix import stack
+from pstrat.numerics.tracing import Array, plain
+from pstrat.results.balance import BalanceResults, ProfileResults
+from pstrat.results.base import Results, stratum_index, tidy_frame
+from pstrat.results.fit import design_notes
+from pstrat.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class ScoreResults(Results):
+    """The principal scores: each row's probability of each stratum, given its covariates.
+
+    Nothing here reads the outcome. In `tidy`, ``stratum`` names the equation of a coefficient.
+
+    Attributes
+    ----------
+    model : PSModel
+        The model that was fitted.
+    """
+
+    def __init__(
+        self, model: Any, study: Study, inference: Inference, notes: Iterable[str]
+    ) -> None:
+        # Coefficients run off to infinity in many resamples, so they always get the sandwich.
+        super().__init__(study, Sandwich(inference.analysis.design_stage), notes)
+        self.model, self._for_diagnostics = model, inference
+        self._analysis = self._inference.analysis
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """Logit coefficients, a column for each equation. A learner has none."""
+        return self._by_equation("estimate")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """Sandwich standard errors of `params`; infinite for a coefficient on the boundary."""
+        return self._by_equation("std_error")
+
+    @property
+    def llf(self) -> float:
+        """The maximized log-likelihood; for a learner, the cross-fitted one."""
+        return self._analysis.scores.llf
+
+    @property
+    def converged(self) -> bool:
+        """Whether the likelihood reached its maximum."""
+        return self._analysis.scores.converged
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The scores of the rows used, on the data's index, a column for each stratum."""
+        model, sample = self._analysis.scores, self._analysis.sample
+        strata = self._study.design.strata
+        return self._study.by_user_rows(
+            {u.name: plain(model.fitted_score(u, sample)) for u in strata}
+        )
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """Each row's principal-score weight for each stratum; zero outside the stratum's cells."""
+        stages, strata = self._analysis.stages(), self._study.design.strata
+        return self._study.by_user_rows(
+            {u.name: design_stage.row_weights(stages, u) for u in strata}
+        )
+
+    @property
+    def proportions(self) -> pd.Series:
+        """Each stratum's share of the population."""
+        shares = evaluate(Normalized().all_proportions, self._analysis.stages())
+        return pd.Series(shares, stratum_index(self._study.design.strata), name="proportion")
+
+    @checks_keywords
+    def predict(self, newdata: Any = None) -> pd.DataFrame:
+        """The scores at other covariates, with the transforms and levels of the fit.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Any table with the covariates' columns, or for the array form a matrix like `exog`.
+            By default, the rows that were fitted.
+
+        Returns
+        -------
+        DataFrame
+            A column for each stratum; NaN on rows that lack a covariate.
+        """
+        if newdata is None:
+            return self.scores
+        frame = Frame(newdata) if self.model.formula else self._study.frame_like_exog(newdata)
+        matrix, complete = self._study.spec.apply(frame)
+        covariates, model = self._analysis.sample.covariates, self._analysis.scores
+        strata = self._study.design.strata
+        scores = np.full((len(frame), len(strata)), np.nan)
+        if complete.any():
+            kept = {name: matrix[name] for name in covariates.names}
+            x = covariates.transform(stack(kept, np.arange(complete.sum()))[1:])
+            scores[complete] = np.transpose(
+                [plain(model.score(u, model.coefficients, x)) for u in strata]
+            )
+        return pd.DataFrame(scores, frame.index, [u.name for u in strata])
+
+    @checks_keywords
+    def balance(self, formula: str | None = None) -> BalanceResults:
+        """Check the score model: weighted, each stratum's two cells should look alike.
+
+        Parameters
+        ----------
+        formula : str, optional
+            Functions of pre-treatment columns, such as ``"age + I(age^2)"``. By default, the
+            model's own covariates.
+
+        Returns
+        -------
+        BalanceResults
+        """
+        return BalanceResults(
+            self._study, self._for_diagnostics, self._notes, *self._functions(formula)
+        )
+
+    @checks_keywords
+    def profile(self, formula: str | None = None) -> ProfileResults:
+        """Describe who is in each stratum, by covariate means with standard errors.
+
+        Parameters
+        ----------
+        formula : str, optional
+            Functions of pre-treatment columns. By default, the model's own covariates.
+
+        Returns
+        -------
+        ProfileResults
+        """
+        return ProfileResults(
+            self._study, self._for_diagnostics, self._notes, *self._functions(formula)
+        )
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None, *, stratum: str | None = None) -> Axes:
+        """Draw the distribution of one stratum's score in each cell.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on.
+        stratum : str, optional
+            Whose score to show; by default the first stratum with an effect.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        design, sample = self._study.design, self._analysis.sample
+        by_name = {u.name: u for u in design.strata}
+        chosen = (
+            design.targets[0] if stratum is None else by_name[choose("stratum", stratum, by_name)]
+        )
+        score = plain(self._analysis.scores.fitted_score(chosen, sample)).round(12)
+        groups = {
+            self._study.names.cell(c)[1:-1]: (score[r], sample.weights[r])
+            for c, r in sample.rows.items()
+        }
+        return plots.histograms(ax, groups, f"Principal score: {shown_as(design, chosen)}")
+
+    def _functions(self, formula: str | None) -> tuple[list[str], design_stage.Standardized]:
+        names, columns = self._study.functions(formula, caller_scope())
+        if not names:
+            raise PStratError(
+                "There are no covariates to describe. Name some, as in 'age + C(site)'."
+            )
+        return names, design_stage.Standardized.of(columns, self._analysis.sample)
+
+    @property
+    def _equations(self) -> list[str]:
+        return self._analysis.scores.equations(self._study.names.levels)
+
+    @cached_property
+    def _coefficients(self) -> Estimates:
+        return self._inference(design_stage.score_coefficients)
+
+    def _unbounded(self) -> Array:
+        covariates, logits = self._analysis.sample.covariates, self._analysis.scores.logits
+        return np.concatenate([covariates.moved_by(m.flat_directions()) for m in logits])
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        terms, equations = self.model.exog_names, self._equations
+        index = {"stratum": np.repeat(equations, len(terms)), "covariate": terms * len(equations)}
+        if not equations:
+            numbers = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+            return pd.DataFrame({**index, **{name: np.zeros(0) for name in numbers}})
+        frame = tidy_frame(index, self._coefficients, alpha)
+        frame.loc[self._unbounded(), frame.columns[3:]] = [np.inf, 0.0, 1.0, -np.inf, np.inf]
+        return frame
+
+    def _by_equation(self, column: str) -> pd.DataFrame:
+        terms = self.model.exog_names
+        values = self._tidy(0.05)[column].to_numpy().reshape(-1, len(terms))
+        return pd.DataFrame(values.T, terms, self._equations)
+
+    def _report(self, alpha: float) -> Report:
+        scores = self._analysis.scores
+        facts = self._facts(
+            ("Score model", scores.description),
+            ("Log-Likelihood", fixed(self.llf)),
+            ("Converged", str(self.converged)),
+            outcome=False,
+        )
+        tables = [self._weights_table()]
+        if self._equations:
+            frame = self._shown(self._tidy(alpha)).rename(columns={"stratum": "equation"})
+            reference = (
+                scores.reference and f"the {shown_as(scores.design, scores.reference)} stratum"
+            )
+            title = (
+                "Coefficients: log odds against "
+                f"{reference or 'the lowest level of ' + self._study.names.intermediate}"
+            )
+            frame = frame.assign(stratum=frame["equation"])
+            tables.insert(
+                0,
+                self._table(
+                    title, frame, ["equation", "covariate"], alpha, name="coef", common_scale=False
+                ),
+            )
+        notes = [
+            "The effective size is Kish's. The largest weight is relative to the cell's mean "
+            "weight.",
+            *design_notes(self._study, self._inference, covariates=not self._equations),
+        ]
+        return Report("Principal Scores", facts, (), tables, notes)
+
+    def _weights_table(self) -> Table:
+        design, stages, shares = self._study.design, self._analysis.stages(), self.proportions
+        rows = []
+        for stratum in design.strata:
+            for cell, arm in zip(stratum.cells, ("treated", "control"), strict=True):
+                with np.errstate(all="ignore"):  # a stratum estimated to be empty has no weights
+                    size, largest = design_stage.weight_spread(stages, stratum, cell)
+                count = stages.sample.count(stages.sample.rows[cell])
+                numbers = [
+                    fixed(shares[stratum.name]),
+                    str(count),
+                    fixed(size, 1),
+                    fixed(largest, 2),
+                ]
+                rows.append([shown_as(design, stratum), arm, *numbers])
+        header = ["stratum", "arm", "share", "rows", "effective size", "largest weight"]
+        return Table("Weights", header, rows, labels=2)

@@ -1,0 +1,85 @@
+"""The rows of an analysis as clean arrays, sorted by cell so that each cell is a slice."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pstrat.numerics.tracing import Array
+from pstrat.numerics.whitening import Covariates
+from pstrat.strata import Cell
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Everything that the numerical stages read.
+
+    `weights` is the product of the sampling and the frequency weights. `outcome` is zero where it
+    is undefined or missing; `observed` is None when no defined outcome is missing. With `event`,
+    the outcome is a possibly censored time.
+    """
+
+    rows: dict[Cell, slice]
+    covariates: Covariates
+    weights: Array
+    counts: Array | None = None
+    groups: Array | None = None
+    outcome: Array | None = None
+    observed: Array | None = None
+    event: Array | None = None
+    censoring_covariates: Covariates | None = None
+    propensity_covariates: Covariates | None = None
+    known_propensity: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def x(self) -> Array:
+        return self.covariates.white
+
+    @functools.cached_property
+    def labels(self) -> Array:
+        """Each row's cell, as a position in `rows`."""
+        sizes = [rows.stop - rows.start for rows in self.rows.values()]
+        return np.repeat(np.arange(len(sizes), dtype=np.int8), sizes)
+
+    @functools.cached_property
+    def nobs(self) -> int:
+        return self.count(slice(0, len(self)))
+
+    @functools.cached_property
+    def n_groups(self) -> int | None:
+        return None if self.groups is None else int(self.groups.max()) + 1
+
+    @functools.cached_property
+    def design_stage(self) -> Sample:
+        """The same rows with no outcome to read."""
+        return replace(self, outcome=None, observed=None, event=None)
+
+    def arm_rows(self, arm: int) -> slice:
+        cells = [rows for cell, rows in self.rows.items() if cell.arm == arm]
+        return slice(cells[0].start, cells[-1].stop)
+
+    def indicator(self, rows: slice) -> Array:
+        result = np.zeros(len(self))
+        result[rows] = 1.0
+        return result
+
+    def count(self, rows: slice, where: Array | None = None) -> int:
+        """The number of observations in `rows`, among those that `where` marks."""
+        if where is None:
+            return rows.stop - rows.start if self.counts is None else int(self.counts[rows].sum())
+        return int(where[rows].sum() if self.counts is None else self.counts[rows] @ where[rows])
+
+    def observed_outcomes(self, cells: tuple[Cell, ...]) -> tuple[Array, Array]:
+        """The outcomes seen in these cells, and their weights."""
+        assert self.outcome is not None
+        seen = np.zeros(len(self), dtype=bool)
+        for cell in cells:
+            seen[self.rows[cell]] = True
+        if self.observed is not None:
+            seen &= self.observed
+        return self.outcome[seen], self.weights[seen]
