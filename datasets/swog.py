@@ -14,8 +14,8 @@ def population(size: int, rng: np.random.RandomState) -> tuple[pd.DataFrame, dic
     baseline = np.clip(rng.normal(62, 20, size), 0, 100).round().astype(int)
     decades, wellbeing = (age - 69) / 10, (baseline - 62) / 20
     scores = scores_from(
-        always=1.21 + 0.5 * wellbeing - 0.2 * decades,
-        never=1.56 - 0.1 * wellbeing + 0.1 * decades,
+        always=1.245 + 0.5 * wellbeing - 0.2 * decades,
+        never=1.527 - 0.1 * wellbeing + 0.1 * decades,
     )
     control = -6 - 9 * wellbeing - 1.5 * decades
     patients = pd.DataFrame({"age": age, "race": race, "qol_baseline": baseline})

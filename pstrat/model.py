@@ -17,6 +17,7 @@ from pstrat.inputs.arrays import read_arrays
 from pstrat.inputs.expressions import caller_scope
 from pstrat.inputs.frames import Frame
 from pstrat.options import Options
+from pstrat.preparation import prepare
 from pstrat.results.bounds import BoundsResults, check_boundable
 from pstrat.results.effects import PSResults
 from pstrat.results.fit import Fit
@@ -110,7 +111,7 @@ class PSModel:
     ) -> None:
         options = Options.among(locals())
         frame, formula = read_arrays(endog, exog, intermediate, treatment)
-        self._study = Study.prepare(Request.parse(frame, formula, options, caller_scope()))
+        self._study = prepare(Request.parse(frame, formula, options, caller_scope()))
 
     @classmethod
     @checks_keywords
@@ -162,7 +163,7 @@ class PSModel:
             raise PStratError("The formula comes first and the data second. Swap them.")
         model = cls.__new__(cls)
         model.formula = formula
-        model._study = Study.prepare(Request.parse(Frame(data), formula, options, caller_scope()))
+        model._study = prepare(Request.parse(Frame(data), formula, options, caller_scope()))
         return model
 
     @property
@@ -324,7 +325,7 @@ class PSModel:
                 )
             return self
         model = copy.copy(self)
-        model._study = Study.prepare(request.clustered_by(groups))
+        model._study = prepare(request.clustered_by(groups))
         return model
 
 

@@ -36,6 +36,17 @@ class Options:
     def among(cls, arguments: Mapping[str, Any]) -> Options:
         return cls(**{option.name: arguments[option.name] for option in fields(cls)})
 
+    @property
+    def reserved(self) -> list[str]:
+        """The columns that options name, which a dot leaves out."""
+        given = (
+            self.groups,
+            self.weights,
+            self.freq_weights,
+            getattr(self.propensity, "name", None),
+        )
+        return [str(v if isinstance(v, str) else getattr(v, "name", None)) for v in given]
+
     def __post_init__(self) -> None:
         choose("monotonicity", self.monotonicity, ("auto", "strong", "increasing", "decreasing"))
         choose("missing", self.missing, ("drop", "raise", "weight"))

@@ -58,7 +58,7 @@ class Design:
     odds_ratio: float | None = None
 
     def relaxed(self, xi: float, odds_ratio: float | None) -> Design:
-        """The same design with monotonicity dropped in one way or the other, or with it restored."""
+        """The same design with monotonicity dropped in either way, or with it restored."""
         assert self.switcher is not None
         if odds_ratio == np.inf:
             odds_ratio = None
@@ -79,8 +79,12 @@ class Design:
     def target_cells(self) -> tuple[Cell, ...]:
         return tuple(c for c in self.cells if any(c in u.cells for u in self.targets))
 
+    @functools.cached_property
+    def _members(self) -> dict[Cell, list[Stratum]]:
+        return {cell: [u for u in self.strata if cell in u.cells] for cell in self.cells}
+
     def members(self, cell: Cell) -> list[Stratum]:
-        return [u for u in self.strata if cell in u.cells]
+        return self._members[cell]
 
     def is_shared(self, cell: Cell) -> bool:
         return len(self.members(cell)) > 1

@@ -1,4 +1,4 @@
-"""A frame, a formula and options, made into a sample and a design."""
+"""What the user asked for, and the sample and design that it comes to."""
 
 from __future__ import annotations
 
@@ -9,25 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pstrat.assumptions import Names, choose_design
-from pstrat.errors import PStratError, listing, warn
-from pstrat.estimators.stages import arm_shares
-from pstrat.inputs import roles
+from pstrat.assumptions import Names
+from pstrat.errors import PStratError, warn
 from pstrat.inputs.arrays import read_exog
-from pstrat.inputs.columns import check_finite
 from pstrat.inputs.formula import Formula, Parser, Term, columns_of, factors_of
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.matrix import MatrixSpec, stack
-from pstrat.inputs.rows import Columns, check_spellings, missing_in, read_columns, select
-from pstrat.nuisance.learners import is_learner
+from pstrat.inputs.rows import Columns, read_columns, select
 from pstrat.numerics.tracing import Array
-from pstrat.numerics.whitening import Covariates
 from pstrat.options import Options
 from pstrat.sample import Sample
-from pstrat.strata import Cell, Design
-
-_NEARLY_ALL = 0.9
-_FEW_CLUSTERS = 30
+from pstrat.strata import Design
 
 
 @dataclass(frozen=True)
@@ -47,9 +39,9 @@ class Request:
         notes: list[str] = []
         parser = Parser(frame, scope, options.engine, lambda note: notes.append(warn(note)))
         if not isinstance(formula, Formula):
-            formula = parser.formula(formula, _reserved(options))
+            formula = parser.formula(formula, options.reserved)
         models = {
-            name: parser.terms(text, formula.roles, _reserved(options))
+            name: parser.terms(text, formula.roles, options.reserved)
             for name in ("propensity", "censoring")
             if isinstance(text := getattr(options, name), str)
             or (name == "censoring" and text is not None)
@@ -72,10 +64,6 @@ class Study:
     positions: Array
     dropped: int
     notes: tuple[str, ...]
-
-    @classmethod
-    def prepare(cls, request: Request) -> Study:
-        return _Preparation(request).study()
 
     @property
     def options(self) -> Options:
@@ -100,10 +88,10 @@ class Study:
         return read_exog(exog, columns_of(self.request.formula.terms))
 
     def read(self, text: str, scope: Mapping[str, Any]) -> tuple[tuple[Term, ...], Columns, Array]:
-        """Another right-hand side: its terms, its columns on the rows used, and the sample's order."""
+        """Another right-hand side: its terms, its columns on the rows used, and their order."""
         frame, options = self.request.frame, self.options
         parser = Parser(frame, scope, options.engine, warn)
-        terms = parser.terms(text, self.request.formula.roles, _reserved(options))
+        terms = parser.terms(text, self.request.formula.roles, options.reserved)
         used = np.zeros(len(frame), dtype=bool)
         used[self.positions] = True
         columns = select(read_columns(frame, factors_of(terms), warn), columns_of(terms), used)
@@ -122,282 +110,3 @@ class Study:
         terms, columns, order = self.read(text, scope)
         matrix = MatrixSpec(terms, self.options.engine).fit(columns)
         return list(matrix), stack(matrix, order)[1:]
-
-
-def _reserved(options: Options) -> list[str]:
-    """The columns that options name, which a dot leaves out."""
-    given = (options.groups, options.weights, options.freq_weights)
-    known = getattr(options.propensity, "name", None)
-    return [str(v if isinstance(v, str) else getattr(v, "name", None)) for v in (*given, known)]
-
-
-class _Preparation:
-    """The one pass that types the columns, masks the rows and sorts them into cells."""
-
-    def __init__(self, request: Request) -> None:
-        self.request, self.options, self.formula = request, request.options, request.formula
-        self.notes = list(request.notes)
-        terms = (*self.formula.terms, *(t for model in request.models.values() for t in model))
-        expressions = [*self.formula.roles, *factors_of(terms)]
-        self.columns = self._typed_columns(expressions)
-        self.extras = self._row_options()
-        required = [
-            *self.formula.intermediate.columns,
-            *self.formula.treatment.columns,
-            *columns_of(terms),
-        ]
-        self.keep = self._mask({name: self.columns[name] for name in required} | self.extras)
-        compared = [
-            name for role in self.formula.roles if not role.is_column for name in role.columns
-        ]
-        check_spellings(
-            select(self.columns, dict.fromkeys([*compared, *columns_of(terms)]), self.keep),
-            self.notify,
-        )
-
-    def notify(self, message: str) -> None:
-        if message not in self.notes:
-            self.notes.append(warn(message))
-
-    def study(self) -> Study:
-        formula, engine = self.formula, self.options.engine
-        treated, dropped = self._treatment()
-        columns = select(self.columns, formula.intermediate.columns, self.keep)
-        intermediate = roles.read_intermediate(formula.intermediate, columns, engine)
-        outcome = formula.outcome and formula.outcome.text
-        names = Names(
-            outcome, formula.intermediate.text, formula.treatment.text, intermediate.names
-        )
-        self.order, rows = _sort_into_cells(treated, intermediate)
-        self.positions = np.flatnonzero(self.keep)[self.order]
-        counts = self._extra("freq_weights")
-        self.weights = self._weights(counts)
-        spec, covariates = self._covariates(formula.terms)
-        models = {name: self._covariates(terms)[1] for name, terms in self.request.models.items()}
-        sample = Sample(
-            rows,
-            covariates,
-            self.weights,
-            counts,
-            self._groups(rows),
-            censoring_covariates=models.get("censoring"),
-            propensity_covariates=models.get("propensity"),
-            known_propensity=self._known_propensity(),
-        )
-        sample, truncated = self._with_outcome(sample, names, intermediate.codes)
-        sizes = {cell: sample.count(where) for cell, where in rows.items()}
-        shares = arm_shares(
-            {cell: self.weights[where].sum(keepdims=True) for cell, where in rows.items()}
-        )
-        design = choose_design(self.options, names, sizes, shares, truncated)
-        return Study(
-            self.request, sample, design, names, spec, self.positions, dropped, tuple(self.notes)
-        )
-
-    def _typed_columns(self, expressions: list[Any]) -> Columns:
-        # A role is read as 0 and 1, or as numbers, by its own rules.
-        plain_roles = [role.text for role in self.formula.roles if role.is_column]
-        return read_columns(self.request.frame, expressions, self.notify, plain_roles)
-
-    def _row_options(self) -> Columns:
-        frame, options, extras = self.request.frame, self.options, {}
-        numeric = {"weights": options.weights, "freq_weights": options.freq_weights}
-        propensity = options.propensity
-        if not (isinstance(propensity, str) or is_learner(propensity)):
-            numeric["propensity"] = (
-                np.full(len(frame), propensity) if np.isscalar(propensity) else propensity
-            )
-        for name, values in numeric.items():
-            if values is not None:
-                extras[f"{name}="] = roles.read_numbers(name, frame.aligned(name, values))
-        if options.groups is not None:
-            codes, ids = pd.factorize(frame.aligned("groups", options.groups), sort=False)
-            blank = [
-                j for j, label in enumerate(ids) if isinstance(label, str) and not label.strip()
-            ]
-            extras["groups="] = pd.Series(
-                np.where((codes < 0) | np.isin(codes, blank), np.nan, codes)
-            )
-        return extras
-
-    def _mask(self, required: Columns) -> Array:
-        missing = missing_in(required.values(), len(self.request.frame))
-        self.missing_from = (
-            ", ".join(
-                f"{name.removesuffix('=')}: {count:,}"
-                for name, c in required.items()
-                if (count := c.isna().sum())
-            )
-            if missing.any()
-            else ""
-        )
-        if missing.any() and self.options.missing == "raise":
-            raise PStratError(
-                f"{missing.sum():,} rows have missing values ({self.missing_from}). Fill them in, "
-                'or pass missing="drop".'
-            )
-        self.missing, keep = missing, ~missing
-        for name in ("weights", "freq_weights"):
-            if (column := self.extras.get(f"{name}=")) is not None:
-                values = column.to_numpy()
-                roles.check_weights(name, values[~missing], whole=name == "freq_weights")
-                keep &= values > 0
-        if not keep.any():
-            raise PStratError(
-                f"None of the {len(keep):,} rows is complete with a positive weight (missing "
-                f"values: {self.missing_from or 'none'}). Leave out the columns that are mostly "
-                "missing."
-            )
-        return keep
-
-    def _treatment(self) -> tuple[Array, int]:
-        """The treatment on the rows kept, and the number of observations dropped."""
-        role, length = self.formula.treatment, len(self.keep)
-        known = ~missing_in((self.columns[name] for name in role.columns), length)
-        arms = np.full(length, 2, dtype=np.int8)
-        arms[known] = roles.read_treatment(
-            role, select(self.columns, role.columns, known), self.options.engine
-        )
-        if self.keep.all():
-            return arms, 0
-        counts = self.extras.get("freq_weights=", pd.Series(np.ones(length))).fillna(1.0).to_numpy()
-        reasons = {
-            f"missing values ({self.missing_from})": self.missing,
-            "a weight of zero": ~self.keep & ~self.missing,
-        }
-        for reason, rows in reasons.items():
-            control, treated, unknown = np.bincount(arms[rows], counts[rows], minlength=3)
-            if control + treated + unknown:
-                self.notes.append(
-                    f"Dropped for {reason}: {treated:,.0f} treated and {control:,.0f} control rows"
-                    + (f", and {unknown:,.0f} of unknown arm." if unknown else ".")
-                )
-        if np.ptp(arms[self.keep]) == 0:
-            raise PStratError(
-                f"Only one arm of {role.text!r} is left. {' '.join(self.notes[-2:])} Leave out the "
-                "column that is missing throughout the other."
-            )
-        return arms[self.keep], int(counts[~self.keep].sum())
-
-    def _extra(self, option: str) -> Array | None:
-        column = self.extras.get(f"{option}=")
-        return None if column is None else column.to_numpy()[self.positions]
-
-    def _weights(self, counts: Array | None) -> Array:
-        weights = self._extra("weights")
-        if weights is None:
-            return np.ones(len(self.order)) if counts is None else counts
-        # Averaging 1, sampling weights leave the log-likelihood on the scale of the sample.
-        weights = weights / np.average(weights, weights=counts)
-        return weights if counts is None else weights * counts
-
-    def _covariates(self, terms: tuple[Term, ...]) -> tuple[MatrixSpec, Covariates]:
-        spec = MatrixSpec(terms, self.options.engine)
-        matrix = spec.fit(select(self.columns, columns_of(terms), self.keep))
-        covariates = Covariates.whiten(stack(matrix, self.order), list(matrix), self.weights)
-        if aliased := [name for name in matrix if name not in covariates.names]:
-            self.notify(
-                f"Dropped as constant or collinear with earlier covariates: {listing(aliased, 20)}."
-            )
-        return spec, covariates
-
-    def _groups(self, rows: dict[Cell, slice]) -> Array | None:
-        ids = self._extra("groups")
-        if ids is None:
-            return None
-        groups = np.unique(ids, return_inverse=True)[1]
-        first_control = min(where.start for cell, where in rows.items() if cell.arm == 0)
-        treated, control = (len(np.unique(arm)) for arm in np.split(groups, [first_control]))
-        if min(treated, control) < 2:
-            raise PStratError(
-                "groups puts a whole arm in one cluster, so its variance cannot be estimated. Pass "
-                "the unit that was randomized, or leave groups out."
-            )
-        if groups.max() + 1 < _FEW_CLUSTERS or min(treated, control) < _FEW_CLUSTERS / 3:
-            self.notify(
-                f"There are only {groups.max() + 1} clusters ({treated} with treated rows, "
-                f"{control} with controls). With so few, clustered intervals tend to be too "
-                "narrow."
-            )
-        return groups
-
-    def _known_propensity(self) -> Array | None:
-        terms = self.request.models.get("propensity", ())
-        if len(factors := factors_of(terms)) == 1 and factors[0].is_column:
-            column = self.columns[factors[0].text][self.keep]
-            if column.dtype == float and column.between(0, 1, inclusive="neither").all():
-                self.notify(
-                    f"propensity={factors[0].text!r} fits a logit on that column. If it holds "
-                    f"known probabilities, pass data[{factors[0].text!r}] instead."
-                )
-        known = self._extra("propensity")
-        if known is not None and (outside := (known <= 0) | (known >= 1)).any():
-            raise PStratError(
-                f"propensity must lie strictly between 0 and 1, but {outside.sum():,} rows have "
-                f"{listing(np.unique(known[outside]).tolist(), 3)}. Leave out rows that could get "
-                "only one arm."
-            )
-        return known
-
-    def _with_outcome(self, sample: Sample, names: Names, levels: Array) -> tuple[Sample, bool]:
-        """The sample with its outcome, and whether that is truncated."""
-        role, truncated = self.formula.outcome, self.options.truncated
-        if role is None:
-            return sample, bool(truncated)
-        wanted = self.keep.copy()
-        if truncated:
-            wanted[self.keep] = levels == 1
-        response = roles.read_outcome(role, self.columns, self.options.engine, wanted)
-        values, alive = response.values[self.positions], (levels == 1)[self.order]
-        absent = np.isnan(values)
-        if truncated is None:
-            truncated = names.levels == roles.BINARY and _looks_truncated(
-                sample, names, absent, alive
-            )
-        unobserved = absent & alive if truncated else absent
-        if unobserved.any() and self.options.missing == "raise":
-            raise PStratError(
-                f"The outcome {role.text!r} is missing on {unobserved.sum():,} rows. Pass "
-                'missing="weight" if it is missing at random, or missing="drop".'
-            )
-        values[absent] = 0.0
-        advice = f" If it does not exist where {names.intermediate} = 0, pass truncated=True."
-        check_finite(
-            role.text, values, "Mend those values, or set them to NaN." + advice * (not truncated)
-        )
-        if response.event is None and self.options.censoring is not None:
-            raise PStratError("censoring= needs a survival outcome. Write Surv(time, event) ~ ...")
-        return replace(
-            sample,
-            outcome=values,
-            observed=~unobserved if unobserved.any() else None,
-            event=None if response.event is None else response.event[self.positions],
-        ), bool(truncated)
-
-
-def _sort_into_cells(treated: Array, intermediate: roles.Levels) -> tuple[Array, dict[Cell, slice]]:
-    levels = len(intermediate.names)
-    cells = [Cell(arm, level) for arm in (1, 0) for level in reversed(range(levels))]
-    places = (2 * levels - 1) - (treated * levels + intermediate.codes)
-    ends = np.cumsum(np.bincount(places, minlength=len(cells))).tolist()
-    rows = {cell: slice(a, b) for cell, a, b in zip(cells, [0, *ends], ends, strict=False) if b > a}
-    return np.argsort(places, kind="stable"), rows
-
-
-def _looks_truncated(sample: Sample, names: Names, absent: Array, alive: Array) -> bool:
-    everywhere = slice(0, len(sample))
-    if not absent.any():
-        return False
-    if absent[alive].all():
-        raise PStratError(
-            f"{names.outcome!r} is missing on every row with {names.intermediate} = 1. Truncation "
-            f"needs 1 for the rows that have an outcome: write | I({names.intermediate} == 0) |."
-        )
-    dead, dead_absent = sample.count(everywhere, ~alive), sample.count(everywhere, absent & ~alive)
-    if _NEARLY_ALL * dead <= dead_absent < dead:
-        raise PStratError(
-            f"{names.outcome!r} is missing on {dead_absent:,} of the {dead:,} rows with "
-            f"{names.intermediate} = 0. If it does not exist there, pass truncated=True; if those "
-            "values are merely missing, pass truncated=False."
-        )
-    return dead_absent == dead

@@ -162,7 +162,7 @@ def curves(
     if log:
         _log_axis(ax, "x", rows[x].to_numpy(), 1.0)
     ax.set(xlabel=_literal(labels[0]), ylabel=_literal(labels[1]))
-    return _with_legend(ax, columns=3 if by_arm else 4)
+    return _with_legend(ax, columns=min(rows["stratum"].nunique(), 4))
 
 
 def contour(
@@ -187,7 +187,8 @@ def contour(
     margin = np.minimum(-low.to_numpy(), high.to_numpy())
     shade: dict[str, Any] = {"facecolor": "#EEEEEE", "edgecolor": "#BBBBBB"}
     if (margin > 0).any():
-        region = ax.contourf(across, up, margin, levels=[0, 2 * margin.max()], hatches=["xx"])
+        levels = [0, 2 * margin.max()]
+        region = ax.contourf(across, up, margin, levels, colors=[shade["facecolor"]], hatches=["xx"])
         region.set(linewidth=0, **shade)
     for axis, values, log in zip("xy", (across, up), logs, strict=True):
         if log:
@@ -223,7 +224,7 @@ def _label_rows(ax: Axes, labels: Sequence[str]) -> None:
 
 def _with_legend(ax: Axes, columns: int = 4) -> Axes:
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", handlelength=3
     )
     return ax
 

@@ -28,7 +28,7 @@ def wald(outcome: Outcome, stages: Stages) -> Iterator[Value]:
     switcher = stages.design.switcher
     assert switcher is not None
 
-    def switched(_: Stages, cell: Cell) -> Value:
+    def switched(stages: Stages, cell: Cell) -> Value:
         return np.full(1, float(cell.level == switcher.s1))
 
     yield next(intention_to_treat(outcome, stages)) / _gap(stages, switched, lambda c: c.arm == 1)

@@ -113,7 +113,7 @@ class Stages:
         }
 
     def corrected_score(self, stratum: Stratum) -> Value:
-        """A row-level stand-in for membership, unbiased if the scores or the propensity is right."""
+        """A stand-in for membership, unbiased if the scores or the propensity is right."""
         return self.remember(
             ("corrected score", stratum),
             lambda: self.design.corrected_score(stratum, self.chances, self.corrected_chances),
@@ -151,7 +151,7 @@ class Stages:
         return part(weights, rows) if observed is None else part(weights, rows) * observed[rows]
 
     def response_chance(self, cell: Cell) -> Value:
-        """The chance that the outcome is observed: a logit in the cell, or one rate for all of it."""
+        """The chance that the outcome is observed: a logit in the cell, or the cell's one rate."""
         rows, observed = self.sample.rows[cell], self.sample.observed
         if observed is None or observed[rows].all():
             return np.ones(1)

@@ -52,8 +52,9 @@ class Bootstrap(Inference):
 
     def __call__(self, statistic: Statistic) -> Estimates:
         tasks = list(enumerate(self.fitted or [None] * self.n_boot))
+        twins = None if self.fitted else _first_twins(self.analysis.sample)
         replicates = run_in_batches(
-            functools.partial(_replicate, self.analysis, statistic, self.seed),
+            functools.partial(_replicate, self.analysis, statistic, self.seed, twins),
             tasks,
             batch_size=min(_LARGEST_BATCH, 1 + _BATCH_ROWS // len(self.analysis.sample)),
             n_jobs=self.n_jobs,
@@ -83,12 +84,24 @@ def resampled_weights(sample: Sample, seed: int, replicate: int) -> Array:
     return np.asarray(sample.weights * (drawn if sample.groups is None else drawn[sample.groups]))
 
 
+def _first_twins(sample: Sample) -> Array:
+    """For each row, the first one that the score model cannot tell from it."""
+    order = np.lexsort([*sample.x[1:], sample.labels])
+    starts = np.zeros(len(sample), dtype=bool)
+    for column in (*sample.x[1:], sample.labels):
+        starts |= np.diff(column[order], prepend=np.nan) != 0
+    twins = np.empty_like(order)
+    twins[order] = order[starts][np.cumsum(starts) - 1]
+    return twins
+
+
 def _replicate(
-    analysis: Analysis, statistic: Statistic, seed: int, task: tuple[int, Logits | None]
+    analysis: Analysis, statistic: Statistic, seed: int, twins: Array | None, task: tuple[int, Logits | None]
 ) -> tuple[Logits, Array]:
     replicate, logits = task
     weights = resampled_weights(analysis.sample, seed, replicate)
     if logits is None:
-        logits = analysis.scores.refit(analysis.sample, weights)
+        assert twins is not None
+        logits = analysis.scores.refit(analysis.sample, np.bincount(twins, weights, len(weights)))
     refitted = replace(analysis, scores=analysis.scores.with_logits(logits))
     return logits, evaluate(statistic, Stages(refitted, weights))

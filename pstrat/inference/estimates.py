@@ -120,7 +120,7 @@ class NormalEstimates(Estimates):
 
 
 class Influences(NamedTuple):
-    """The influence of each independent unit on each estimate, and how many units each stands for."""
+    """Each independent unit's influence on each estimate, and how many units it stands for."""
 
     values: Array
     counts: Array
@@ -177,7 +177,7 @@ class BootstrapEstimates(Estimates):
         return self._quantile(self._level(tail)), self._quantile(self._level(1 - tail))
 
     def _defined(self) -> Array:
-        return self.draws.shape[1] - self.undefined()
+        return np.asarray(self.draws.shape[1] - self.undefined())
 
     def _scaled_deviations(self) -> Array:
         count = self._defined()[:, None]

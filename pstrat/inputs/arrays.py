@@ -36,7 +36,7 @@ def read_arrays(endog: Any, exog: Any, intermediate: Any, treatment: Any) -> tup
 
 
 def read_exog(exog: Any, fitted: list[str]) -> Frame:
-    """New covariates for the array form: by name if they have the fitted names, else by position."""
+    """New covariates for the array form: by name if they have names, else by position."""
     columns = dict(_exog_columns(exog))
     if _column_names(exog) is None and list(columns) != fitted:
         values = list(columns.values())

@@ -68,7 +68,7 @@ def typed(name: str, column: pd.Series, notify: Notify, as_labels: bool = False)
 
 
 def as_numbers(column: pd.Series) -> pd.Series | None:
-    """A typed column as numbers, reading yes and no as 1 and 0; None if that is not what it holds."""
+    """A typed column as numbers, reading yes and no as 1 and 0; None if it holds other words."""
     if not is_factor(column):
         return column
     column = column.cat.remove_unused_categories()

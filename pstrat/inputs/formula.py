@@ -202,7 +202,7 @@ def _too_many_terms(count: float, limit: int) -> PStratError:
     )
 
 
-class _GuardedResolver(DefaultOperatorResolver):
+class _GuardedResolver(DefaultOperatorResolver):  # type: ignore[misc]
     """formulaic's operators, refusing a huge product before it is expanded."""
 
     def __init__(self) -> None:

@@ -85,8 +85,8 @@ class MatrixSpec:
 
     def _factor(self, expression: Expression, columns: Columns, rows: int, fitting: bool) -> Factor:
         name = expression.text
-        value = expression.evaluate(columns, self.engine, self._state.setdefault(name, {}))
-        value = _typed_result(name, value, rows)
+        result = expression.evaluate(columns, self.engine, self._state.setdefault(name, {}))
+        value = _typed_result(name, result, rows)
         if not fitting and name in self._levels and not isinstance(value, Labelled):
             value = Labelled(as_factor(pd.Series(value)))
         if not isinstance(value, Labelled):

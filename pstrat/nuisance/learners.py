@@ -116,7 +116,7 @@ class LearnedScores(ScoreModel):
             chances = _inside(folds.predict(fitted, features, [cell.level for cell in cells]))
             classifiers[arm] = fitted
             held_out.update(zip(cells, chances, strict=True))
-        llf = sum(sample.weights[r] @ np.log(held_out[c][r]) for c, r in sample.rows.items())
+        llf = sum(float(sample.weights[r] @ np.log(held_out[c][r])) for c, r in sample.rows.items())
         name = type(learner).__name__
         return cls(design, (), name, sample.covariates, classifiers, held_out, llf, learner, folds)
 
@@ -126,7 +126,7 @@ class LearnedScores(ScoreModel):
 
     @property
     def llf(self) -> float:
-        return float(self.held_out_llf)
+        return self.held_out_llf
 
     def equations(self, levels: Sequence[str]) -> list[str]:
         return []

@@ -17,7 +17,7 @@ from pstrat.numerics.tracing import Array, Traced, Value, node, plain
 
 _BOUNDARY_CURVATURE = 1e-9
 # A refit stops within this much of its maximum log-likelihood, far inside resampling noise.
-_REFIT_SLACK = 1e-4
+_REFIT_SLACK = 1e-2
 
 
 @dataclass(frozen=True)
@@ -87,17 +87,17 @@ class CoarsenedLogit:
     def _climb(self, x: Array, labels: Array, weights: Array, tolerance: float) -> CoarsenedLogit:
         size = weights.sum()
         blocks = [
-            (x[:, rows], self._mixing_of(labels[rows]), weights[rows])
+            (x[:, rows], self._mixing_of(labels[rows]), weights[rows] / size)
             for rows in row_blocks(len(labels))
         ]
 
         def surface(coefficients: Array) -> Surface:
             pieces = [_log_likelihood(coefficients, *block) for block in blocks]
+            if len(pieces) == 1:
+                return pieces[0]
             if not pieces:
                 return Surface(np.nan, coefficients, np.eye(len(coefficients)))
-            return Surface(
-                *(sum(piece[1:], piece[0]) / size for piece in zip(*pieces, strict=True))
-            )
+            return Surface(*map(sum, zip(*pieces, strict=True)))
 
         best = maximize(surface, self.coefficients, tolerance)
         return CoarsenedLogit(
@@ -115,9 +115,9 @@ def category_probabilities(coefficients: Value, x: Array, prior: Array) -> dict[
     Only the allowed categories are compared, so scores that all vanish cannot give 0/0.
     """
     allowed = np.flatnonzero(prior)
-    slopes = np.vstack([np.zeros(len(x)), plain(coefficients).reshape(-1, len(x))])[allowed]
+    slopes = np.concatenate([np.zeros(len(x)), plain(coefficients)]).reshape(-1, len(x))[allowed]
+    slopes[:, 0] += np.log(prior[allowed])  # the first row of x is the constant
     shares = slopes @ x
-    shares += np.log(prior[allowed])[:, None]
     shares -= shares.max(axis=0)
     np.exp(shares, out=shares)
     shares /= shares.sum(axis=0)
@@ -148,8 +148,8 @@ def _posteriors(coefficients: Array, x: Array, mixing: Array) -> tuple[Array, Ar
         reference = np.exp(-top)
     np.exp(odds, out=odds)
     seen = odds * mixing[1:]
-    everything = odds.sum(axis=0) + reference
-    possible = seen.sum(axis=0) + reference * mixing[0]
+    everything: Array = sum(odds, reference)
+    possible: Array = sum(seen, reference * mixing[0])
     odds /= everything
     seen /= possible
     return odds, seen, possible / everything

@@ -15,6 +15,8 @@ TOLERANCE = 1e-13
 _MAX_STEPS = 300
 _MAX_HALVINGS = 40
 _ROUNDING = 1e-14
+_SAME_STEP = 0.15
+_STRIDE = 7.0
 
 
 class Surface(NamedTuple):
@@ -43,16 +45,19 @@ def maximize(
     The trust radius grows with the point, so that they can still travel far.
     """
     with np.errstate(all="ignore"):  # a trial step may overflow; it is then rejected
-        point, here = start, surface(start)
+        point, here, previous = start, surface(start), np.zeros(len(start))
         for _ in range(_MAX_STEPS if math.isfinite(here.height) else 0):
             step = repaired_inverse(here.information) @ here.gradient
             promised = float(step @ here.gradient)
             length, radius = math.sqrt(step @ step), max(2.0, math.sqrt(point @ point))
-            size = min(1.0, radius / length) if length else 1.0
             if promised <= tolerance:
                 # A long last step runs along a flat ridge, where it gains nothing and is unchecked.
-                last = step if length < 0.1 else 0.0
+                last = step if length < 0.5 else 0.0
                 return Maximum(point + last, here.height, here.information, True)
+            # Toward the boundary each step repeats the last, so several are taken at once.
+            change, previous = step - previous, step
+            repeats = change @ change < (_SAME_STEP * length) ** 2
+            size = min(_STRIDE if repeats else 1.0, radius / length)
             for _ in range(_MAX_HALVINGS):
                 there = surface(point + size * step)
                 if there.height - here.height >= 1e-4 * size * promised - _ROUNDING:

@@ -87,11 +87,11 @@ def part(value: Value, rows: slice) -> Value:
 
 def total(value: Value) -> Value:
     """The sum over the last axis, which stays with length 1."""
-    numbers = plain(value)
-    width = numbers.shape[-1]
-    return node(
-        numbers.sum(axis=-1, keepdims=True), (value, lambda a: np.broadcast_to(a, (len(a), width)))
-    )
+    if not isinstance(value, Traced):
+        sums: Array = np.add.reduce(value, axis=-1, keepdims=True)
+        return sums
+    width = value.value.shape[-1]
+    return node(plain(total(value.value)), (value, lambda a: np.broadcast_to(a, (len(a), width))))
 
 
 def add_up(values: Iterable[Value]) -> Value:

@@ -39,14 +39,14 @@ class Covariates:
         origins = columns[:, 0].copy()
         columns -= origins[:, None]
         offsets = columns @ weights / size
-        triangle = np.zeros((0, len(columns)))
+        triangle: Array = np.zeros((0, len(columns)))
         for rows in row_blocks(len(weights)):
             columns[:, rows] -= offsets[:, None]
             block = columns[:, rows] * np.sqrt(weights[rows] / size)
-            triangle = np.linalg.qr(np.hstack([triangle.T, block]).T, mode="r")
+            triangle = _triangle(np.hstack([triangle.T, block]).T)
         centres = origins + offsets
         kept = _independent_columns(triangle, centres)
-        loadings = np.linalg.qr(triangle[:, kept], mode="r").T
+        loadings = _triangle(triangle[:, kept]).T
         if kept:
             unmix = linalg.solve_triangular(loadings, np.eye(len(kept)), lower=True)
             for rows in row_blocks(len(weights)):
@@ -98,8 +98,12 @@ class Covariates:
 
     def involved(self, directions: Array) -> list[str]:
         """The columns that matter to any of these directions of the coefficients."""
-        moved = self.moved_by(directions).reshape(-1, len(self.white))[:, 1:].any(axis=0)
-        return [name for name, yes in zip(self.names, moved, strict=True) if yes]
+        moved = self.moved_by(directions).reshape(-1, len(self.white))
+        return [name for j, name in enumerate(self.names, start=1) if moved[:, j].any()]
+
+
+def _triangle(matrix: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _independent_columns(triangle: Array, centres: Array) -> list[int]:

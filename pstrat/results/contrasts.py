@@ -84,7 +84,7 @@ class ContrastResults(FitResults):
 
 
 class ExclusionResults(FitResults):
-    """The effects in the strata whose intermediate treatment does not move, each tested against 0."""
+    """The effects where treatment does not move the intermediate, each tested against 0."""
 
     def __init__(self, fit: Fit, effects: Estimates) -> None:
         super().__init__(fit)

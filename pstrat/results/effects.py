@@ -104,7 +104,7 @@ class PSResults(FitResults):
 
     @property
     def draws(self) -> pd.DataFrame | None:
-        """The effects in each bootstrap replicate, NaN where undefined; None without a bootstrap."""
+        """The effects in each replicate, NaN where undefined; None without a bootstrap."""
         if not isinstance(self._effects, BootstrapEstimates):
             return None
         return pd.DataFrame(self._effects.draws.T, columns=self._index, copy=True)

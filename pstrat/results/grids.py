@@ -20,12 +20,12 @@ from pstrat.study import Study
 
 _DEFAULT_STEPS = np.linspace(-1, 1, 9)
 # At its limit a stratum is empty, and has no effect to estimate.
-_AUTO_XI = np.linspace(0, 0.99, 12)
+_AUTO_XI = np.linspace(0, 0.95, 13)
 
 
 def read_axis(option: str, values: Any, most: int, infinite: bool = False) -> Array:
     """A number or a sequence, as distinct floats in the order given."""
-    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > most:
+    if isinstance(values, Sized) and getattr(values, "shape", None) != () and len(values) > most:
         raise PStratError(
             f"{option} has {len(values):,} values, past the limit of {most:,}. Use fewer."
         )

@@ -274,26 +274,29 @@ class SensitivityResults(FitResults):
                 if np.isnan(row["estimate"])
                 else f"reaches zero at {parameter} = {row['estimate']:.3g}"
             )
-            limits = sorted(row[key] for key in _QUANTITIES[1:] if not np.isnan(row[key]))
-            if limits:
-                interval = (
-                    f"reaches zero at {parameter} = {' and '.join(f'{v:.3g}' for v in limits)}"
-                )
-            else:
-                interval = f"{self._coverage(row, alpha)} zero throughout"
             yield (
                 f"For {parameter} from {row['searched_from']:.3g} to {row['searched_to']:.3g}, "
-                f"the {name} effect {effect}"
-                + (f", and its {percent(alpha)} interval {interval}." if has_intervals else ".")
+                f"the {name} effect {effect}."
+                + (f" Its {percent(alpha)} interval {self._coverage(row, alpha)}." if has_intervals else "")
             )
 
     def _coverage(self, row: Mapping[str, Any], alpha: float) -> str:
-        """Whether an interval that never reaches zero lies around it or to one side."""
+        """Whether the interval covers zero where the search starts, and where that changes."""
+        parameter, ends = row["parameter"], (row["searched_from"], row["searched_to"])
+        start = float(np.clip(self._departures.baseline(parameter), *ends))
         point = {name: axis for name, axis in self._grid.items() if name not in self._varied}
-        point[row["parameter"]] = np.array([row["searched_to"]])
         stratum = next(u for u in self._strata if u.name == row["stratum"])
-        low, high = next(self._departures.over(point, only=stratum)).effects.interval(alpha)
-        return "covers" if low[0] <= 0 <= high[0] else "excludes"
+        block = next(self._departures.over({**point, parameter: np.array([start])}, only=stratum))
+        low, high = block.effects.interval(alpha)
+        covers = low[0] <= 0 <= high[0]
+        roots = sorted(row[key] for key in _QUANTITIES[1:] if not np.isnan(row[key]))
+        if not roots:
+            return f"{'covers' if covers else 'excludes'} zero throughout"
+        changes = [*[r for r in roots if r <= start][-1:], *[r for r in roots if r > start][:1]]
+        places = " or ".join(f"{root:.3g}" for root in changes)
+        if covers:
+            return f"covers zero at {parameter} = {start:.3g}, but not once {parameter} passes {places}"
+        return f"excludes zero at {parameter} = {start:.3g}, and reaches it at {places}"
 
     def _definitions(self) -> Iterator[str]:
         design = self._study.design
