@@ -188,7 +188,9 @@ def contour(
     shade: dict[str, Any] = {"facecolor": "#EEEEEE", "edgecolor": "#BBBBBB"}
     if (margin > 0).any():
         levels = [0, 2 * margin.max()]
-        region = ax.contourf(across, up, margin, levels, colors=[shade["facecolor"]], hatches=["xx"])
+        region = ax.contourf(
+            across, up, margin, levels, colors=[shade["facecolor"]], hatches=["xx"]
+        )
         region.set(linewidth=0, **shade)
     for axis, values, log in zip("xy", (across, up), logs, strict=True):
         if log:
@@ -224,7 +226,12 @@ def _label_rows(ax: Axes, labels: Sequence[str]) -> None:
 
 def _with_legend(ax: Axes, columns: int = 4) -> Axes:
     ax.legend(
-        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small", handlelength=3
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        handlelength=3,
     )
     return ax
 

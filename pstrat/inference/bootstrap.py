@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -19,8 +20,8 @@ from pstrat.strata import Design
 Logits = tuple[CoarsenedLogit, ...]
 
 # A batch is long enough to repay sending it to a worker, and short enough for a progress bar.
-_BATCH_ROWS = 100_000
-_LARGEST_BATCH = 50
+_BATCH_ROWS = 200_000
+_LARGEST_BATCH = 64
 
 
 @dataclass
@@ -51,10 +52,10 @@ class Bootstrap(Inference):
         )
 
     def __call__(self, statistic: Statistic) -> Estimates:
-        tasks = list(enumerate(self.fitted or [None] * self.n_boot))
+        tasks = list(enumerate(self.fitted or [()] * self.n_boot))
         twins = None if self.fitted else _first_twins(self.analysis.sample)
         replicates = run_in_batches(
-            functools.partial(_replicate, self.analysis, statistic, self.seed, twins),
+            functools.partial(_replicates, self.analysis, statistic, self.seed, twins),
             tasks,
             batch_size=min(_LARGEST_BATCH, 1 + _BATCH_ROWS // len(self.analysis.sample)),
             n_jobs=self.n_jobs,
@@ -95,13 +96,20 @@ def _first_twins(sample: Sample) -> Array:
     return twins
 
 
-def _replicate(
-    analysis: Analysis, statistic: Statistic, seed: int, twins: Array | None, task: tuple[int, Logits | None]
-) -> tuple[Logits, Array]:
-    replicate, logits = task
-    weights = resampled_weights(analysis.sample, seed, replicate)
-    if logits is None:
-        assert twins is not None
-        logits = analysis.scores.refit(analysis.sample, np.bincount(twins, weights, len(weights)))
-    refitted = replace(analysis, scores=analysis.scores.with_logits(logits))
-    return logits, evaluate(statistic, Stages(refitted, weights))
+def _replicates(
+    analysis: Analysis,
+    statistic: Statistic,
+    seed: int,
+    twins: Array | None,
+    tasks: Sequence[tuple[int, Logits]],
+) -> list[tuple[Logits, Array]]:
+    """Each replicate's scores and statistic. With `twins`, the scores are yet to be fitted."""
+    sample, scores = analysis.sample, analysis.scores
+    weights = [resampled_weights(sample, seed, replicate) for replicate, _ in tasks]
+    fitted = [logits for _, logits in tasks]
+    if twins is not None:
+        merged = np.array([np.bincount(twins, drawn, len(sample)) for drawn in weights])
+        fitted = scores.refit(sample, merged)
+    refitted = (replace(analysis, scores=scores.with_logits(logits)) for logits in fitted)
+    draws = (evaluate(statistic, Stages(*pair)) for pair in zip(refitted, weights, strict=True))
+    return list(zip(fitted, draws, strict=True))

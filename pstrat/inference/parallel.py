@@ -23,7 +23,7 @@ def is_interactive() -> bool:
 
 
 def run_in_batches(
-    work: Callable[[Task], Result],
+    work: Callable[[Sequence[Task]], list[Result]],
     tasks: Sequence[Task],
     *,
     batch_size: int,
@@ -46,9 +46,11 @@ def run_in_batches(
     return results
 
 
-def _run_batch(work: Callable[[Task], Result], batch: Sequence[Task]) -> list[Result]:
+def _run_batch(
+    work: Callable[[Sequence[Task]], list[Result]], batch: Sequence[Task]
+) -> list[Result]:
     with _one_blas_thread():
-        return [work(task) for task in batch]
+        return work(batch)
 
 
 def _one_blas_thread() -> Any:

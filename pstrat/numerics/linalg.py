@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,14 +18,18 @@ FLAT = 1e-13
 _NO_VARIANCE = 1e-10
 
 
-def row_blocks(count: int, size: int = _CACHE_ROWS) -> Iterator[slice]:
-    """Slices of rows small enough that the work on one stays in the processor's cache."""
+def row_blocks(count: int, sharing: int = 1) -> Iterator[slice]:
+    """Slices of rows so small that the work of `sharing` fits on one stays in the cache."""
+    return _slices(count, _CACHE_ROWS * 4 // max(sharing, 4))
+
+
+def _slices(count: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
 def column_blocks(count: int, rows: int, most: int = 128) -> list[slice]:
     """Slices of outcome columns small enough to handle together on `rows` rows."""
-    return list(row_blocks(count, max(1, min(most, _OUTCOME_ENTRIES // rows))))
+    return list(_slices(count, max(1, min(most, _OUTCOME_ENTRIES // rows))))
 
 
 def gram(x: Array, weights: Array) -> Array:
@@ -32,6 +37,26 @@ def gram(x: Array, weights: Array) -> Array:
     for rows in row_blocks(x.shape[1]):
         result += (x[:, rows] * weights[rows]) @ x[:, rows].T
     return result
+
+
+def grams(x: Array, weights: Array) -> Array:
+    """`gram` for each row of `weights`, on rows of `x` that are few enough for the cache."""
+    rows, width = weights.reshape(-1, x.shape[1]), len(x)
+    if len(rows) <= width:
+        result = np.array([(x * row) @ x.T for row in rows])
+    else:  # the products of the columns then repay themselves, in one matrix product
+        first, second, places = _pairs(width)
+        result = (rows @ (x[first] * x[second]).T)[:, places]
+    return result.reshape(*weights.shape[:-1], width, width)
+
+
+@functools.cache
+def _pairs(width: int) -> tuple[Array, Array, Array]:
+    """The distinct pairs of columns, and the place among them of each entry of a Gram matrix."""
+    first, second = np.triu_indices(width)
+    places = np.empty((width, width), dtype=int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
 
 
 def identified_basis(x: Array, weights: Array) -> Array:

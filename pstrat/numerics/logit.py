@@ -7,12 +7,14 @@ identity `mixing` is the ordinary logit. Category 0 is the reference.
 from __future__ import annotations
 
 import functools
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pstrat.numerics.linalg import repaired_inverse, row_blocks
-from pstrat.numerics.newton import TOLERANCE, Surface, maximize
+from pstrat.numerics.linalg import grams, repaired_inverse, row_blocks
+from pstrat.numerics.newton import TOLERANCE, Surface, maximize_together
 from pstrat.numerics.tracing import Array, Traced, Value, node, plain
 
 _BOUNDARY_CURVATURE = 1e-9
@@ -37,15 +39,16 @@ class CoarsenedLogit:
     ) -> CoarsenedLogit:
         """Maximize the likelihood from zero, the start that has reached the best maximum."""
         start = np.zeros((len(mixing) - 1) * len(x))
-        return cls(mixing, rows, start)._climb(x[:, rows], labels[rows], weights[rows], TOLERANCE)
+        unfitted = cls(mixing, rows, start)
+        return unfitted._climb(x[:, rows], labels[rows], weights[None, rows], TOLERANCE)[0]
 
-    def refit(self, x: Array, labels: Array, weights: Array, count: int) -> CoarsenedLogit:
-        """Fit again under resampled weights that stand for `count` observations."""
-        drawn = self.rows.start + np.flatnonzero(weights[self.rows])
-        fit = replace(self, coefficients=self._warm_start)._climb(
-            x.take(drawn, axis=1), labels[drawn], weights[drawn], _REFIT_SLACK / count
+    def refit(self, x: Array, labels: Array, weights: Array, count: int) -> list[CoarsenedLogit]:
+        """Fit again under each row of resampled weights, which stand for `count` observations."""
+        drawn = self.rows.start + np.flatnonzero(weights[:, self.rows].any(axis=0))
+        fits = replace(self, coefficients=self._warm_start)._climb(
+            x.take(drawn, axis=1), labels[drawn], weights.take(drawn, axis=1), _REFIT_SLACK / count
         )
-        return replace(fit, information=None)
+        return [replace(fit, information=None) for fit in fits]
 
     @functools.cached_property
     def _warm_start(self) -> Array:
@@ -70,8 +73,8 @@ class CoarsenedLogit:
         residuals = np.empty((len(self.mixing) - 1, len(labels)))
         for rows in row_blocks(len(labels)):
             mixing = self.mixing.take(labels[rows], axis=1)
-            prior, posterior, _ = _posteriors(self.coefficients, x[:, rows], mixing)
-            residuals[:, rows] = posterior - prior
+            prior, posterior, _ = _posteriors(self.coefficients[None], x[:, rows], mixing)
+            residuals[:, rows] = (posterior - prior)[:, 0]
 
         def pullback(adjoint: Array) -> Array:
             solved = (adjoint @ inverse).reshape(-1, len(x))
@@ -84,25 +87,27 @@ class CoarsenedLogit:
 
         return node(self.coefficients, (weights, pullback))
 
-    def _climb(self, x: Array, labels: Array, weights: Array, tolerance: float) -> CoarsenedLogit:
-        size = weights.sum()
-        blocks = [
-            (x[:, rows], self._mixing_of(labels[rows]), weights[rows] / size)
-            for rows in row_blocks(len(labels))
+    def _climb(
+        self, x: Array, labels: Array, weights: Array, tolerance: float
+    ) -> list[CoarsenedLogit]:
+        """A fit for each row of `weights`."""
+        sizes = weights.sum(axis=1)
+
+        def surfaces(active: list[int], points: Array) -> Iterator[Surface]:
+            count, width = points.shape
+            sums = [np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width))]
+            for rows in row_blocks(len(labels), sharing=count):
+                mixing = self._mixing_of(labels[rows])
+                pieces = _log_likelihood(points, x[:, rows], mixing, weights[active, rows])
+                sums = [so_far + piece for so_far, piece in zip(sums, pieces, strict=True)]
+            means = ((total.T / sizes[active]).T for total in sums)
+            return map(Surface._make, zip(*means, strict=True))
+
+        maxima = maximize_together(surfaces, [self.coefficients] * len(weights), tolerance)
+        return [
+            CoarsenedLogit(self.mixing, self.rows, point, height * size, converged, information)
+            for (point, height, information, converged), size in zip(maxima, sizes, strict=True)
         ]
-
-        def surface(coefficients: Array) -> Surface:
-            pieces = [_log_likelihood(coefficients, *block) for block in blocks]
-            if len(pieces) == 1:
-                return pieces[0]
-            if not pieces:
-                return Surface(np.nan, coefficients, np.eye(len(coefficients)))
-            return Surface(*map(sum, zip(*pieces, strict=True)))
-
-        best = maximize(surface, self.coefficients, tolerance)
-        return CoarsenedLogit(
-            self.mixing, self.rows, best.point, best.height * size, best.converged, best.information
-        )
 
     def _mixing_of(self, labels: Array) -> Array:
         # Rows are sorted by label, so most blocks of a large sample need a single column.
@@ -138,37 +143,48 @@ def category_probabilities(coefficients: Value, x: Array, prior: Array) -> dict[
     }
 
 
-def _posteriors(coefficients: Array, x: Array, mixing: Array) -> tuple[Array, Array, Array]:
-    """The free categories' probabilities before and after seeing the label, and its likelihood."""
-    odds = coefficients.reshape(-1, len(x)) @ x
+def _posteriors(points: Array, x: Array, mixing: Array) -> tuple[Array, Array, Array]:
+    """The free categories' probabilities before and after seeing the label, and its likelihood.
+
+    `points` has a row of coefficients for each fit. Probabilities are categories by fits by rows.
+    """
+    odds = points.reshape(len(points), -1, len(x)).swapaxes(0, 1) @ x
     reference: Array | float = 1.0
     if odds.max() > 300:
         top = np.maximum(odds.max(axis=0), 0.0)
         odds -= top
         reference = np.exp(-top)
     np.exp(odds, out=odds)
-    seen = odds * mixing[1:]
+    seen = odds * mixing[1:, None]
     everything: Array = sum(odds, reference)
-    possible: Array = sum(seen, reference * mixing[0])
+    # The floor keeps a row that has no weight, and has become impossible, from giving 0/0.
+    possible: Array = sum(seen, reference * mixing[0] + 1e-160)
     odds /= everything
     seen /= possible
-    return odds, seen, possible / everything
+    possible /= everything
+    return odds, seen, possible
 
 
-def _log_likelihood(coefficients: Array, x: Array, mixing: Array, weights: Array) -> Surface:
-    prior, posterior, likelihood = _posteriors(coefficients, x, mixing)
+def _log_likelihood(
+    points: Array, x: Array, mixing: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Each fit's log-likelihood, gradient and negative Hessian."""
+    prior, posterior, likelihood = _posteriors(points, x, mixing)
     weighted_prior, weighted_posterior = prior * weights, posterior * weights
     residuals = weighted_posterior - weighted_prior
-    free, width = len(prior), len(x)
-    information = np.empty((free, width, free, width))
-    for j in range(free):
-        for k in range(j + 1):
-            curvature = weighted_posterior[j] * posterior[k] - weighted_prior[j] * prior[k]
-            if j == k:
-                curvature -= residuals[j]
-            information[j, :, k] = information[k, :, j] = (x * curvature) @ x.T
-    return Surface(
-        float(weights @ np.log(likelihood)),
-        (residuals @ x.T).ravel(),
-        information.reshape(free * width, -1),
+    fits, free, width = len(points), len(prior), len(x)
+    pairs = list(itertools.combinations_with_replacement(range(free), 2))
+    curvatures = np.empty((len(pairs), *weights.shape))
+    for curvature, (j, k) in zip(curvatures, pairs, strict=True):
+        np.multiply(weighted_posterior[j], posterior[k], out=curvature)
+        curvature -= weighted_prior[j] * prior[k]
+        if j == k:
+            curvature -= residuals[j]
+    information = np.empty((fits, free, width, free, width))
+    for block, (j, k) in zip(grams(x, curvatures), pairs, strict=True):
+        information[:, j, :, k] = information[:, k, :, j] = block
+    return (
+        np.einsum("fn,fn->f", weights, np.log(likelihood)),
+        (residuals @ x.T).swapaxes(0, 1).reshape(fits, -1),
+        information.reshape(fits, free * width, -1),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,34 +36,60 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-def maximize(
-    surface: Callable[[Array], Surface], start: Array, tolerance: float = TOLERANCE
-) -> Maximum:
-    """Climb until the next step promises less than `tolerance`.
+def maximize(surface: Callable[[Array], Surface], start: Array) -> Maximum:
+    """Climb one likelihood."""
+    return maximize_together(lambda _, points: [surface(points[0])], [start], TOLERANCE)[0]
+
+
+def maximize_together(
+    surfaces: Callable[[list[int], Array], Iterable[Surface]],
+    starts: Sequence[Array],
+    tolerance: float,
+) -> list[Maximum]:
+    """Climb several likelihoods in step, so that they can share their matrix products.
+
+    `surfaces` takes the positions of those still climbing, and a point for each.
+    """
+    climbs = [_climb(start, tolerance) for start in starts]
+    wanted = {j: next(climb) for j, climb in enumerate(climbs)}
+    found = {}
+    with np.errstate(all="ignore"):  # a trial step may overflow; it is then rejected
+        while active := list(wanted):
+            points = np.array(list(wanted.values()))
+            for j, surface in zip(active, surfaces(active, points), strict=True):
+                try:
+                    wanted[j] = climbs[j].send(surface)
+                except StopIteration as finished:
+                    found[j] = finished.value
+                    del wanted[j]
+    return [found[j] for j in range(len(climbs))]
+
+
+def _climb(point: Array, tolerance: float) -> Generator[Array, Surface, Maximum]:
+    """Yield each point whose surface is needed, until a step promises less than `tolerance`.
 
     Convergence is judged on the likelihood, since on the boundary the coefficients never settle.
     The trust radius grows with the point, so that they can still travel far.
     """
-    with np.errstate(all="ignore"):  # a trial step may overflow; it is then rejected
-        point, here, previous = start, surface(start), np.zeros(len(start))
-        for _ in range(_MAX_STEPS if math.isfinite(here.height) else 0):
-            step = repaired_inverse(here.information) @ here.gradient
-            promised = float(step @ here.gradient)
-            length, radius = math.sqrt(step @ step), max(2.0, math.sqrt(point @ point))
-            if promised <= tolerance:
-                # A long last step runs along a flat ridge, where it gains nothing and is unchecked.
-                last = step if length < 0.5 else 0.0
-                return Maximum(point + last, here.height, here.information, True)
-            # Toward the boundary each step repeats the last, so several are taken at once.
-            change, previous = step - previous, step
-            repeats = change @ change < (_SAME_STEP * length) ** 2
-            size = min(_STRIDE if repeats else 1.0, radius / length)
-            for _ in range(_MAX_HALVINGS):
-                there = surface(point + size * step)
-                if there.height - here.height >= 1e-4 * size * promised - _ROUNDING:
-                    break
-                size /= 2
-            else:
+    here, previous = (yield point), np.zeros(len(point))
+    for _ in range(_MAX_STEPS if math.isfinite(here.height) else 0):
+        step = repaired_inverse(here.information) @ here.gradient
+        promised = float(step @ here.gradient)
+        length, radius = math.sqrt(step @ step), max(2.0, math.sqrt(point @ point))
+        if promised <= tolerance:
+            # A long last step runs along a flat ridge, where it gains nothing and is unchecked.
+            last = step if length < 0.5 else 0.0
+            return Maximum(point + last, here.height, here.information, True)
+        # Toward the boundary each step repeats the last, so several are taken at once.
+        change, previous = step - previous, step
+        repeats = change @ change < (_SAME_STEP * length) ** 2
+        size = min(_STRIDE if repeats else 1.0, radius / length)
+        for _ in range(_MAX_HALVINGS):
+            there = yield point + size * step
+            if there.height - here.height >= 1e-4 * size * promised - _ROUNDING:
                 break
-            point, here = point + size * step, there
+            size /= 2
+        else:
+            break
+        point, here = point + size * step, there
     return Maximum(point, here.height, here.information, False)

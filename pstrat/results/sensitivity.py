@@ -277,7 +277,11 @@ class SensitivityResults(FitResults):
             yield (
                 f"For {parameter} from {row['searched_from']:.3g} to {row['searched_to']:.3g}, "
                 f"the {name} effect {effect}."
-                + (f" Its {percent(alpha)} interval {self._coverage(row, alpha)}." if has_intervals else "")
+                + (
+                    f" Its {percent(alpha)} interval {self._coverage(row, alpha)}."
+                    if has_intervals
+                    else ""
+                )
             )
 
     def _coverage(self, row: Mapping[str, Any], alpha: float) -> str:
@@ -295,7 +299,10 @@ class SensitivityResults(FitResults):
         changes = [*[r for r in roots if r <= start][-1:], *[r for r in roots if r > start][:1]]
         places = " or ".join(f"{root:.3g}" for root in changes)
         if covers:
-            return f"covers zero at {parameter} = {start:.3g}, but not once {parameter} passes {places}"
+            return (
+                f"covers zero at {parameter} = {start:.3g}, but not once {parameter} passes "
+                f"{places}"
+            )
         return f"excludes zero at {parameter} = {start:.3g}, and reaches it at {places}"
 
     def _definitions(self) -> Iterator[str]:

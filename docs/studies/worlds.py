@@ -1,0 +1,157 @@
+"""Simulated studies with a known truth, for the scripts here and for the tests.
+
+Each function takes a size and a seed. Beside what a study would show, its frame has ``stratum``
+and the potential outcomes ``y1`` and ``y0``.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit, softmax
+
+STRATA = np.array(["complier", "always", "never", "defier"])
+S1, S0 = np.array([1, 1, 0, 0]), np.array([0, 1, 0, 1])
+FORMULA = "y ~ x1 + x2 | s | z"
+
+#: Each design's share of the softmax for complier, always, never and defier.
+DESIGNS = {
+    "monotone": (1, 1, 1, 0),
+    "strong": (1, 0, 1, 0),
+    "mirror": (1, 1, 0, 0),
+    "decreasing": (0, 1, 1, 1),
+}
+
+
+def effects(world: pd.DataFrame) -> dict[str, float]:
+    """Each stratum's average effect among these rows."""
+    return (world["y1"] - world["y0"]).groupby(world["stratum"]).mean().to_dict()
+
+
+def trial(
+    n: int,
+    rng: object,
+    design: str = "monotone",
+    *,
+    xi: float = 0.0,
+    outcome: str = "normal",
+    scale: str = "difference",
+    eps: tuple[float, float] = (0.0, 0.0),
+    square: float = 0.0,
+) -> pd.DataFrame:
+    """A randomized trial. `eps` breaks ignorability; `square` puts x1^2 into the scores."""
+    rng = np.random.default_rng(rng)
+    x1, x2 = _covariates(n, rng)
+    shares = np.array(DESIGNS[design]) + np.array([-1, 0, 0, 1]) * xi / (1 + xi)
+    switch = 0.6 + square * (x1**2 - 1)
+    log_odds = [switch, -0.2 + 0.6 * x1 + 0.4 * x2, 0.1 - 0.7 * x1 + 0.3 * x2, switch]
+    u = _draw(softmax(log_odds, axis=0) * shares[:, None], rng)
+    # A mean depends on the stratum only through its cell, which is principal ignorability.
+    means = np.array([4 + x1 + 0.5 * x2 + S1[u], 3 + 0.3 * x1 + 0.5 * x2 + 0.5 * S0[u]])
+    if outcome == "binary":
+        means = expit(0.6 * (means - 4.5))
+    by = np.array(eps)[:, None]
+    tilted = {
+        "difference": lambda: means + by,
+        "ratio": lambda: means * by,
+        "odds": lambda: expit(logit(means) + np.log(by)),
+    }[scale]()
+    means = np.where(u == (3 if design == "decreasing" else 0), tilted, means)
+    draw = {"normal": rng.normal, "count": rng.poisson, "binary": lambda p: rng.binomial(1, p)}
+    return _observe(x1, x2, u, rng.permutation(n) % 2, draw[outcome](means))
+
+
+def associated(n: int, rng: object, odds_ratio: float) -> pd.DataFrame:
+    """No monotonicity: S(1) and S(0) follow logits, joined by an odds ratio."""
+    rng = np.random.default_rng(rng)
+    x1, x2 = _covariates(n, rng)
+    p1, p0 = expit(0.5 + 0.7 * x1), expit(-0.3 + 0.3 * x1 + 0.3 * x2)
+    # The joint probability by bisection, so that it owes nothing to the package's formula.
+    low, high = np.maximum(p1 + p0 - 1, 0), np.minimum(p1, p0)
+    for _ in range(30):
+        both = (low + high) / 2
+        small = both * (1 - p1 - p0 + both) < odds_ratio * (p1 - both) * (p0 - both)
+        low, high = np.where(small, both, low), np.where(small, high, both)
+    u = _draw(np.array([p1 - both, both, 1 - p1 - p0 + both, p0 - both]), rng)
+    means = [4 + x1 + S1[u], 3 + 0.3 * x1 + 0.5 * S0[u]]
+    return _observe(x1, x2, u, rng.permutation(n) % 2, rng.normal(means))
+
+
+def observational(n: int, rng: object, wrong: Collection[str] = ()) -> pd.DataFrame:
+    """Confounded treatment. Each model in `wrong` holds x1^2, which `FORMULA` leaves out."""
+    rng = np.random.default_rng(rng)
+    x1, x2 = _covariates(n, rng)
+    hidden = {m: (x1**2 - 1) * (m in wrong) for m in ("propensity", "score", "outcome")}
+    z = rng.binomial(1, expit(0.4 * x1 - 0.3 * x2 + 0.6 * hidden["propensity"]))
+    p1, p0 = (expit(side * (1 + 0.5 * hidden["score"]) + 0.4 * x1) for side in (1, -1))
+    u = _draw(np.array([p1 - p0, p0, 1 - p1]), rng)
+    means = [
+        4 + x1 + S1[u] + 1.5 * hidden["outcome"],
+        3 + 0.3 * x1 + 0.5 * (S0[u] + hidden["outcome"]),
+    ]
+    return _observe(x1, x2, u, z, rng.normal(means))
+
+
+def clustered(n: int, rng: object, size: int = 30) -> pd.DataFrame:
+    """Clusters of `size` rows are randomized whole, and each shifts its rows' outcomes."""
+    rng = np.random.default_rng(rng)
+    world, cluster, count = trial(n, rng), np.arange(n) // size, -(-n // size)
+    outcomes = world[["y1", "y0"]].to_numpy().T + rng.normal(0, 0.5, count)[cluster]
+    u = pd.Index(STRATA).get_indexer(world["stratum"])
+    z = (rng.permutation(count) % 2)[cluster]
+    return _observe(world["x1"], world["x2"], u, z, outcomes).assign(cluster=cluster)
+
+
+def incomplete(n: int, rng: object, truncated: bool = False) -> pd.DataFrame:
+    """Outcomes missing at random given z, s and x1, and curved in x1 so that dropping is biased."""
+    rng = np.random.default_rng(rng)
+    world = trial(n, rng)
+    world["y1"] += world["x1"] ** 2
+    world["y"] = world["y1"].where(world["z"] == 1, world["y0"])
+    seen = rng.random(n) < expit(0.8 + 0.3 * world["s"] + world["x1"] * (1.2 * world["z"] - 0.4))
+    return world.assign(y=world["y"].where(seen & ((world["s"] == 1) | (not truncated))))
+
+
+def censored(n: int, rng: object, informative: bool = False) -> pd.DataFrame:
+    """Survival in whole months, so ties are common. `informative` censoring depends on x1."""
+    rng = np.random.default_rng(rng)
+    world = trial(n, rng)
+    x1, u = world["x1"].to_numpy(), pd.Index(STRATA).get_indexer(world["stratum"])
+    rates = np.exp([-2.7 + 0.7 * x1 - 0.4 * S1[u], -2.5 + 0.5 * x1 - 0.2 * S0[u]])
+    world = _observe(x1, world["x2"], u, world["z"], np.ceil(rng.exponential(1 / rates)))
+    leaves = np.exp(-3.4 + 0.6 * world["z"] + 0.2 * world["s"] + 0.7 * x1 * informative)
+    last_seen = np.minimum(np.ceil(rng.exponential(1 / leaves)), 24)
+    return world.assign(time=np.minimum(world["y"], last_seen), event=(world["y"] <= last_seen) * 1)
+
+
+def dosed(n: int, rng: object) -> pd.DataFrame:
+    """Controls get no dose; the treated take 0, 1 or 2."""
+    rng = np.random.default_rng(rng)
+    x1, x2 = _covariates(n, rng)
+    dose = _draw(softmax([0 * x1, 0.5 * x1 + 0.3 * x2, x1 - 0.2], axis=0), rng)
+    y1, y0 = rng.normal([3 + x1 + 0.5 * dose, 3 + 0.7 * x1 + 0.5 * x2])
+    z = rng.permutation(n) % 2
+    shown = {"x1": x1, "x2": x2, "z": z, "s": z * dose, "y": np.where(z, y1, y0)}
+    return pd.DataFrame({**shown, "stratum": dose.astype(str), "y1": y1, "y0": y0})
+
+
+def _covariates(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    return rng.uniform(-(3**0.5), 3**0.5, n), rng.binomial(1, 0.5, n)
+
+
+def _draw(odds: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    cumulative = odds.cumsum(axis=0)
+    return (rng.random(odds.shape[1]) * cumulative[-1] >= cumulative[:-1]).sum(axis=0)
+
+
+def _observe(
+    x1: object, x2: object, u: np.ndarray, z: object, outcomes: np.ndarray
+) -> pd.DataFrame:
+    shown = {
+        "x1": x1,
+        "x2": x2,
+        "z": z,
+        "s": np.where(z, S1[u], S0[u]),
+        "y": np.where(z, *outcomes),
+    }
+    return pd.DataFrame({**shown, "stratum": STRATA[u], "y1": outcomes[0], "y0": outcomes[1]})
