@@ -15,7 +15,7 @@ TRUTH = 1.0
 
 
 def jo_stuart(data: pd.DataFrame, covariates: list[str]) -> float:
-    """Regress Y on Z and X among treated compliers and controls weighted by their odds of complying."""
+    """Regress Y on Z and X among treated compliers, and controls weighted by their odds."""
     x, treated = sm.add_constant(data[covariates].to_numpy()), data["z"].to_numpy() == 1
     scores = sm.Logit(data["s"].to_numpy()[treated], x[treated]).fit(disp=False)
     weights = np.where(treated, data["s"], np.exp(x @ scores.params))

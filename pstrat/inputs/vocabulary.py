@@ -108,12 +108,14 @@ def _from_patsy(name: str, transform: Any) -> Any:
     """One of patsy's stateful transforms, keeping its state where formulaic's keep theirs."""
 
     def fitted(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+        learner = transform.__patsy_stateful_transform__()
         if not _state:
             _check_width(name, x, kwargs.get("df", args[0] if args else None))
-            _state["transform"] = transform.__patsy_stateful_transform__()
-            _state["transform"].memorize_chunk(x, *args, **kwargs)
-            _state["transform"].memorize_finish()
-        return _state["transform"].transform(x, *args, **kwargs)
+            learner.memorize_chunk(x, *args, **kwargs)
+            learner.memorize_finish()
+            _state["learned"] = vars(learner)  # patsy's own objects refuse to be pickled
+        learner.__dict__ = _state["learned"]
+        return learner.transform(x, *args, **kwargs)
 
     return stateful_transform(fitted)
 

@@ -156,9 +156,9 @@ def _posteriors(points: Array, x: Array, mixing: Array) -> tuple[Array, Array, A
         reference = np.exp(-top)
     np.exp(odds, out=odds)
     seen = odds * mixing[1:, None]
-    everything: Array = sum(odds, reference)
+    everything = functools.reduce(np.add, odds) + reference
     # The floor keeps a row that has no weight, and has become impossible, from giving 0/0.
-    possible: Array = sum(seen, reference * mixing[0] + 1e-160)
+    possible = functools.reduce(np.add, seen) + (reference * mixing[0] + 1e-160)
     odds /= everything
     seen /= possible
     possible /= everything

@@ -1,0 +1,63 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pstrat
+from docs.studies import worlds
+from tests.support import SURVIVAL, fit, misses, refused
+
+
+def cells(outcomes):
+    rows = [(z, s, y) for (z, s), values in outcomes.items() for y in values]
+    return pd.DataFrame(rows, columns=["z", "s", "y"])
+
+
+def test_a_case_worked_on_paper():
+    # p1 = 0.6 and p0 = 0.3: compliers 0.3, always 0.3, never 0.4.
+    data = cells({(1, 1): range(1, 7), (1, 0): [2] * 4, (0, 1): [1, 2, 3], (0, 0): range(7)})
+    # Cell (1, 1) is half each: 2 to 5. Cell (0, 0) gives compliers 1 to 5, never 1.5 to 4.5.
+    expected = [[2 - 5, 5 - 1], [2 - 2, 5 - 2], [2 - 4.5, 2 - 1.5]]
+    np.testing.assert_allclose(
+        pstrat.psmodel("y ~ 1 | s | z", data).bounds().bounds, expected, atol=1e-12
+    )
+
+
+def test_ties_in_a_binary_outcome_are_split():
+    # Survivors are 5/8 of the treated cell, in which 6 of 8 have y = 1: from 3/5 to 5/5.
+    data = cells(
+        {
+            (1, 1): [1] * 6 + [0] * 2,
+            (1, 0): [np.nan] * 2,
+            (0, 1): [1, 1, 0, 0, 0],
+            (0, 0): [np.nan] * 5,
+        }
+    )
+    bounds = pstrat.psmodel("y ~ 1 | s | z", data).bounds().bounds
+    np.testing.assert_allclose(bounds.loc["always"], [0.6 - 0.4, 1 - 0.4])
+
+
+@pytest.mark.parametrize("xi", [0, 0.2])
+def test_they_hold_the_truth_when_ignorability_is_badly_violated(xi):
+    data = worlds.trial(50_000, 1, xi=xi, eps=(3, -3))
+    model, truth = pstrat.psmodel(worlds.FORMULA, data, xi=xi), worlds.effects(data)
+    assert misses(model.fit(), truth).max() > 20
+    plain, tightened = model.bounds().bounds, model.bounds("x2 + I(x1 > 0)").bounds
+    for bounds in (plain, tightened):
+        assert pd.Series(truth)[bounds.index].between(bounds["lower"], bounds["upper"]).all()
+    assert (tightened["upper"] - tightened["lower"] < plain["upper"] - plain["lower"]).all()
+
+
+def test_intervals_go_from_two_sided_to_one_sided_as_the_bounds_part(data):
+    wide = pstrat.psmodel(worlds.FORMULA, data).bounds().tidy().iloc[0]
+    assert (wide.estimate - wide.conf_low) / wide.std_error == pytest.approx(stats.norm.ppf(0.95))
+    complied = data.assign(s=data["z"])
+    point = pstrat.psmodel(worlds.FORMULA, complied).bounds()
+    np.testing.assert_allclose(point.conf_int(), fit(complied, method="normalized").conf_int())
+
+
+def test_refusals(data):
+    with refused("coarser|subgroups"):
+        pstrat.psmodel(worlds.FORMULA, data).bounds("x1")
+    with refused("censoring hides"):
+        pstrat.psmodel(SURVIVAL, worlds.censored(300, 1)).bounds()

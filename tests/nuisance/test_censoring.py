@@ -1,0 +1,110 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from statsmodels.duration.survfunc import SurvfuncRight
+
+import pstrat
+from docs.studies import worlds
+from pstrat.nuisance.censoring import uncensored_weights
+from tests.support import METHODS, SURVIVAL, assert_recovers, assert_same, fit, misses, refused
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_cell_of_one_stratum_gives_kaplan_meier_ties_included(method):
+    data = worlds.censored(600, 1)
+    cell = data[(data.z == 1) & (data.s == 0)]
+    expected = SurvfuncRight(cell["time"], cell["event"])
+    times = expected.surv_times[expected.surv_times <= 18]
+    results = pstrat.psmodel("Surv(time, event) ~ 1 | s | z", data).fit(method, horizon=18)
+    curve = results.survival(times).tidy().query("stratum == 'never' and arm == 'treated'")
+    np.testing.assert_allclose(curve["estimate"], expected.surv_prob[: len(times)], atol=1e-9)
+    np.testing.assert_allclose(curve["std_error"], expected.surv_prob_se[: len(times)], atol=1e-7)
+    area = np.diff([0, *times, 18]) @ [1, *expected.surv_prob[: len(times)]]
+    assert results.means.loc["never", "treated"] == pytest.approx(area)
+
+
+@pytest.mark.parametrize("method", ["adjusted", "normalized"])
+def test_without_censoring_survival_is_one_less_the_distribution(method):
+    data, at = worlds.censored(600, 2), [3, 8, 12]
+    results = pstrat.psmodel(SURVIVAL, data.assign(time=data.y, event=1)).fit(method, horizon=12)
+    survival, distribution = (
+        results.survival(at).tidy(),
+        fit(data, method=method).distribution(at).tidy(),
+    )
+    np.testing.assert_allclose(
+        survival["estimate"] + distribution["estimate"], survival["arm"] != "difference", atol=1e-9
+    )
+    np.testing.assert_allclose(survival["std_error"], distribution["std_error"], atol=1e-9)
+    assert_same(results, fit(data, "pmin(y, 12) ~ x1 + x2 | s | z", method))
+
+
+def test_the_cox_model_is_a_cloglog_regression_on_person_periods():
+    data = worlds.censored(300, 3, informative=True)
+    time, event, x = (data[name].to_numpy(float) for name in ("time", "event", "x1"))
+    periods = pd.DataFrame(
+        [
+            (j, t, x[j], t == time[j])
+            for t in np.unique(time[(event == 0) & (time < time.max())])
+            for j in np.flatnonzero((time > t) | ((time == t) & (event == 0)))
+        ],
+        columns=["row", "t", "x", "left"],
+    )
+    design = pd.get_dummies(periods["t"], dtype=float).assign(x=periods["x"])
+    family = sm.families.Binomial(sm.families.links.CLogLog())
+    hazard = sm.GLM(periods["left"] * 1.0, design, family).fit(tol=1e-12).fittedvalues
+    stayed = (1 - hazard).groupby(periods["row"]).prod().reindex(range(300), fill_value=1.0)
+    ours = uncensored_weights(time, event, np.array([np.ones(300), x]), np.ones(300))
+    np.testing.assert_allclose(ours, event / stayed, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_truth_is_recovered_under_informative_censoring(method):
+    data = worlds.censored(100_000, 4, informative=True)
+    restricted = worlds.effects(data.assign(y1=data.y1.clip(upper=18), y0=data.y0.clip(upper=18)))
+    results = pstrat.psmodel(SURVIVAL, data, censoring="x1").fit(method, horizon=18)
+    assert_recovers(results, restricted)
+    assert_recovers(
+        results.survival(9), worlds.effects(data.assign(y1=(data.y1 > 9) * 1, y0=(data.y0 > 9) * 1))
+    )
+    assert (
+        misses(
+            pstrat.psmodel(SURVIVAL, data.assign(event=1)).fit(method, horizon=18), restricted
+        ).max()
+        > 4
+    )
+
+
+def test_memory_grows_with_the_rows_when_no_times_are_tied():
+    def peak(n):
+        data = worlds.censored(n, 5)
+        data["time"] -= np.random.default_rng(0).random(n)
+        tracemalloc.start()
+        pstrat.psmodel(SURVIVAL, data, censoring="x1").fit(horizon=12).survival([3, 6])
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    peak(500)  # imports
+    assert peak(32_000) < 6 * peak(8_000)
+
+
+def test_refusals():
+    data = worlds.censored(600, 6)
+    model = pstrat.psmodel(SURVIVAL, data)
+    with refused("horizon 30 is past the follow-up.*24"):
+        model.fit(horizon=30)
+    with refused("needs a positive horizon"):
+        model.fit()
+    with refused("past the follow-up"):
+        model.fit(horizon=12).survival([40])
+    with refused("use survival"):
+        model.fit(horizon=12).distribution()
+    with refused(r"I\(event == 2\)"):
+        pstrat.psmodel(SURVIVAL, data.assign(event=data["event"] + 1))
+    with refused("negative time"):
+        pstrat.psmodel(SURVIVAL, data.assign(time=data["time"] - 3))
+    with refused("needs a survival outcome"):
+        fit(data, censoring="x1")

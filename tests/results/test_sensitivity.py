@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+
+import pstrat
+from docs.studies import worlds
+from docs.studies.worlds import FORMULA, effects
+from tests.support import METHODS, assert_recovers, assert_same, fit, misses, refused, warned, words
+
+N = 100_000
+
+
+@pytest.mark.parametrize("design", ["monotone", "decreasing"])
+@pytest.mark.parametrize(("scale", "eps"), [("ratio", (0.5, 2)), ("difference", (-1, 1.5))])
+def test_every_method_recovers_the_truth_at_the_true_eps(design, scale, eps):
+    data = worlds.trial(N, 1, design, scale=scale, eps=eps)
+    model = pstrat.psmodel(FORMULA, data, monotonicity=design.replace("monotone", "auto"))
+    for results in map(model.fit, METHODS):
+        assert_recovers(results.sensitivity(eps1=eps[0], eps0=eps[1], scale=scale), effects(data))
+        assert misses(results, effects(data)).max() > 10
+
+
+def test_the_odds_scale():
+    data = worlds.trial(N, 2, outcome="binary", scale="odds", eps=(0.4, 3))
+    results = fit(data, method="multiply_robust")
+    assert_recovers(results.sensitivity(eps1=0.4, eps0=3, scale="odds"), effects(data))
+    assert misses(results, effects(data)).max() > 10
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_eps_and_xi_together(method):
+    data = worlds.trial(N, 3, xi=0.2, eps=(1, -1))
+    sensitivity = fit(data, method=method).sensitivity(eps1=1, eps0=-1, xi=0.2, scale="difference")
+    assert_recovers(sensitivity, effects(data))
+
+
+def test_the_published_recipe_is_visibly_wrong_except_for_weighting():
+    data, point = worlds.trial(N, 4, scale="ratio", eps=(0.5, 2)), {"eps1": 0.5, "eps0": 2}
+    with warned("inconsistent"):
+        assert misses(fit(data).sensitivity(**point, as_published=True), effects(data)).max() > 50
+    weighting = fit(data, method="weighting")
+    assert_same(weighting.sensitivity(**point, as_published=True), weighting.sensitivity(**point))
+
+
+def test_the_robust_estimator_is_insensitive_to_the_share_to_first_order():
+    """With its extra term, a slightly wrong score model costs it far less than plain weighting."""
+    data = worlds.trial(4 * N, 5, eps=(3, -3), square=0.4)
+    point = {"eps1": 3, "eps0": -3, "scale": "difference"}
+    assert_recovers(fit(data, method="multiply_robust").sensitivity(**point), effects(data))
+    assert misses(fit(data, method="normalized").sensitivity(**point), effects(data)).max() > 4
+
+
+@pytest.mark.parametrize("point", [{"xi": 0.15}, {"odds_ratio": 3}])
+def test_a_grid_point_is_the_model_fitted_there(data, point):
+    assert_same(fit(data).sensitivity(**point), fit(data, **point))
+
+
+def test_the_grid_is_the_product_and_holds_the_fit(data):
+    results = fit(data)
+    grid = results.sensitivity(eps1=np.geomspace(0.5, 2, 70), eps0=[2, 1, 0.5], xi=[0, 0.1]).tidy()
+    assert len(grid) == 70 * 3 * (3 + 4)
+    assert list(grid.columns[:4]) == ["stratum", "eps1", "eps0", "xi"]
+    point = grid.query("eps1 == 2 and eps0 == 0.5 and xi == 0.1").reset_index(drop=True)
+    alone = results.sensitivity(eps1=2, eps0=0.5, xi=0.1).tidy()
+    np.testing.assert_allclose(point.iloc[:, 1:], alone.iloc[:, 1:], atol=1e-12)
+    assert_same(results.sensitivity(eps1=1, eps0=1), results)
+
+
+def test_default_grids(data):
+    grid = fit(data).sensitivity().tidy()
+    assert grid[["eps1", "eps0"]].agg(["min", "max"]).to_numpy().tolist() == [[0.5, 0.5], [2, 2]]
+    assert "eps1" not in fit(worlds.trial(400, 1, "strong")).sensitivity().tidy()
+    p0, p1 = data.groupby("z")["s"].mean()
+    xi = fit(data).sensitivity(xi="auto").tidy()["xi"]
+    assert xi.min() == 0
+    assert 0.9 < xi.max() / (1 - (p1 - p0) / min(p1, 1 - p0)) < 1
+
+
+def test_tipping_points_are_roots_and_not_grid_values(data):
+    results = fit(data)
+    sensitivity = results.sensitivity(eps1=[0.1, 1])
+    points = sensitivity.tipping_point().set_index("stratum")
+    for quantity in ("estimate", "conf_low", "conf_high"):
+        root = points.loc["complier", quantity]
+        assert 0.1 < root < 1
+        assert results.sensitivity(eps1=root).tidy()[quantity][0] == pytest.approx(0, abs=1e-6)
+    assert np.isnan(points.loc["always", "estimate"])
+    text = words(sensitivity)
+    assert (
+        f"complier effect reaches zero at eps1 = {points.loc['complier', 'estimate']:.3g}" in text
+    )
+    assert (
+        f"excludes zero at eps1 = 1, and reaches it at {points.loc['complier', 'conf_low']:.3g}"
+        in text
+    )
+    assert "always effect keeps its sign" in text
+
+
+def test_a_benchmark_is_the_eps_that_undoes_the_omission():
+    data = worlds.trial(N, 6).assign(noise=np.random.default_rng(0).normal(size=N))
+    full = fit(data, "y ~ x1 + noise | s | z", "normalized")
+    benchmarks = full.sensitivity().benchmarks()
+    np.testing.assert_allclose(benchmarks.loc["noise"], 1, atol=0.002)
+    reduced = fit(data, "y ~ noise | s | z", "normalized").sensitivity(**benchmarks.loc["x1"])
+    assert reduced.tidy()["estimate"][0] == pytest.approx(full.params["complier"])
+    treated = data.groupby("stratum")["y1"].mean()
+    assert benchmarks.loc["x1", "eps1"] == pytest.approx(
+        treated["complier"] / treated["always"], abs=0.02
+    )
+
+
+def test_a_ratio_that_misleads_is_pointed_out(data):
+    with warned('both signs.*scale="difference"'):
+        fit(data.assign(y=data["y"] - 4)).sensitivity()
+    with warned('probability above 1.*scale="odds"'):
+        fit(data.assign(y=data["y"] > 3.5)).sensitivity()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"eps1": [0, 1]}, "positive"),
+        ({"eps1": "big"}, "not valid"),
+        ({"xi": 0.95}, "outside the range"),
+        ({"xi": 0.1, "odds_ratio": 2}, "Vary one"),
+        ({"scale": "odds"}, "0/1 outcome"),
+        ({"eps1": range(1, 10**9)}, "past the limit"),
+        ({"eps1": range(1, 1000), "eps0": range(1, 1000)}, "998,001 points"),
+    ],
+)
+def test_bad_grids(data, options, message):
+    with refused(message):
+        fit(data).sensitivity(**options)
+
+
+def test_an_eps_that_can_move_nothing():
+    with refused("Vary eps0 instead"):
+        fit(worlds.trial(400, 1, "strong")).sensitivity(eps1=2)
