@@ -5,8 +5,9 @@ import sys
 from pathlib import Path
 from types import ModuleType
 
-import flu_shot
 import numpy as np
+
+import flu_shot
 import swog
 
 HERE = Path(__file__).parent

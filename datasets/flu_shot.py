@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from drawing import draw_events, draw_strata, scores_from
 from scipy.special import expit
+
+from drawing import draw_events, draw_strata, scores_from
 
 PATIENTS = 2893
 PHYSICIANS = 120

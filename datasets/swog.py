@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+
 from drawing import draw_strata, scores_from
 
 PATIENTS = 674

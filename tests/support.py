@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pstrat
-from docs.studies.worlds import FORMULA
+from worlds import FORMULA
 
 METHODS = ["adjusted", "weighting", "normalized", "multiply_robust"]
 FLU = "outcome ~ age + copd + dm + heartd + race + renal + sex + liverd | receive | assign"

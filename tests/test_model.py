@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import pstrat
-from docs.studies import worlds
-from docs.studies.worlds import FORMULA
+import worlds
 from tests.support import METHODS, assert_same, fit, fit_on, refused, warned, words
+from worlds import FORMULA
 
 
 def test_an_intermediate_that_is_rarer_under_treatment(data):

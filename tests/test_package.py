@@ -8,8 +8,11 @@ import pstrat
 
 PACKAGE = Path(pstrat.__file__).parent
 #: Each may import only from those before it.
-ORDER = """errors limits numerics strata sample datasets inputs nuisance estimators inference options
-assumptions study preparation diagnostics fitting display results model __init__""".split()  # noqa: SIM905
+ORDER = [
+    *("errors", "limits", "numerics", "strata", "sample", "datasets", "inputs", "nuisance"),
+    *("estimators", "inference", "options", "assumptions", "study", "preparation", "diagnostics"),
+    *("fitting", "display", "results", "model", "__init__"),
+]
 NUMERICAL = {"numerics", "strata", "sample", "nuisance", "estimators", "inference"}
 
 

@@ -4,11 +4,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from shared import repeat, save
-from worlds import trial
 
 import pstrat
 from pstrat.datasets import simulate
+from shared import repeat, save
+from worlds import trial
 
 SQUARE = "x1 + x2 + I(x1^2)"
 FIVE = "x1 + x2 + x3 + x4 + x5"

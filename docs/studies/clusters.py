@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from shared import POPULATION, against, by_stratum, performance, repeat, save
-from worlds import FORMULA, clustered, effects
 
 import pstrat
+from shared import POPULATION, against, by_stratum, performance, repeat, save
+from worlds import FORMULA, clustered, effects
 
 
 def analyse(truth: dict, rng: np.random.Generator) -> pd.DataFrame:

@@ -1,10 +1,10 @@
 """The real flu trial beside the paper's figures, and what stopping refits early costs."""
 
 import pandas as pd
-from shared import FLU_FORMULA, real_flu, save
 
 import pstrat
 from pstrat.numerics import logit
+from shared import FLU_FORMULA, real_flu, save
 
 PAPER = ["-0.018 [-0.052, 0.016]", "-0.046 [-0.091, 0.002]", "-0.006 [-0.030, 0.017]"]
 

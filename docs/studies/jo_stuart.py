@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from paper import FORMULAS, THETAS
-from shared import repeat, save
 
 import pstrat
+from paper import FORMULAS, THETAS
+from shared import repeat, save
 
 TRUTH = 1.0
 

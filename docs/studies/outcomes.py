@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import logit
-from shared import POPULATION, against, performance, repeat, save
-from worlds import censored, dosed, incomplete, trial
 
 import pstrat
+from shared import POPULATION, against, performance, repeat, save
+from worlds import censored, dosed, incomplete, trial
 
 X = "x1 + x2"
 

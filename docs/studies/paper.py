@@ -6,11 +6,11 @@ from functools import partial
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from shared import POPULATION, RESULTS, against, by_stratum, performance, repeat, save
-from worlds import effects
 
 import pstrat
 from pstrat.datasets import simulate
+from shared import POPULATION, RESULTS, against, by_stratum, performance, repeat, save
+from worlds import effects
 
 SETTINGS = list(itertools.product(("strong", "monotone"), ("normal", "bernoulli")))
 THETAS = (-1.0, -0.5, 0.0, 0.5, 1.0)

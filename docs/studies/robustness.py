@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from shared import POPULATION, against, by_stratum, performance, repeat, save
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
-from worlds import FORMULA, effects, observational
 
 import pstrat
+from shared import POPULATION, against, by_stratum, performance, repeat, save
+from worlds import FORMULA, effects, observational
 
 MODELS = ("propensity", "score", "outcome")
 BOOSTING = {"max_iter": 60, "max_depth": 2, "min_samples_leaf": 30}

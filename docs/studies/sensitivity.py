@@ -4,10 +4,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from shared import POPULATION, against, performance, repeat, save
-from worlds import FORMULA, associated, effects, trial
 
 import pstrat
+from shared import POPULATION, against, performance, repeat, save
+from worlds import FORMULA, associated, effects, trial
 
 METHODS = ("adjusted", "weighting", "normalized", "multiply_robust")
 

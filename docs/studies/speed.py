@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statspai
-from shared import FLU_COVARIATES, FLU_FORMULA, machine, real_flu, save
 
 import pstrat
+from shared import FLU_COVARIATES, FLU_FORMULA, machine, real_flu, save
 
 COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
 FORMULA = f"y ~ {' + '.join(COVARIATES)} | s | z"

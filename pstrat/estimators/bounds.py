@@ -24,6 +24,9 @@ def effect_bounds(labels: Array | None, stages: Stages) -> Iterator[Value]:
             (size, *_bounds_within(stages, stratum, inside, proportions))
             for inside, size, proportions in _subgroups(stages, stratum, labels)
         ]
+        if not pieces:  # the stratum is estimated to be empty, as in some resamples
+            yield np.full((2, 1), np.nan)
+            continue
         whole = add_up(size for size, _, _ in pieces)
         yield add_up(size * lower for size, lower, _ in pieces) / whole
         yield add_up(size * upper for size, _, upper in pieces) / whole

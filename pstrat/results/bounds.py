@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pstrat.display.tables import Report, Table, decimals_for, number
-from pstrat.errors import PStratError, checks_keywords
+from pstrat.errors import PStratError, checks_keywords, listing
 from pstrat.estimators.bounds import effect_bounds, subgroup_proportions
 from pstrat.inference.estimates import check_alpha
 from pstrat.inference.hypotheses import imbens_manski
@@ -44,6 +44,11 @@ class BoundsResults(Results):
         self._by, self._index = by, stratum_index(study.design.targets)
         labels = None if by is None else self._subgroups(by)
         self._bounds = inference(functools.partial(effect_bounds, labels))
+        if (empty := self._index[np.isnan(self._bounds.value[::2])]).size:
+            raise PStratError(
+                f"The share of {listing(empty)} is not estimated to be positive, so there is no "
+                "effect to bound. Check the assumptions about monotonicity."
+            )
         self._report_undefined(self._index.repeat(2), [self._bounds])
 
     @property

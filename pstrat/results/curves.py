@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -44,76 +45,14 @@ class CurveResults(FitResults):
     ``q`` or ``time``. Intervals are pointwise.
     """
 
-    def __init__(self, fit: Fit, kind: _Kind, pieces: list[Piece]) -> None:
+    def __init__(
+        self, fit: Fit, kind: _Kind, pieces: list[Piece], problems: Iterable[str] = ()
+    ) -> None:
         super().__init__(fit)
+        self._tell(problems)
         self._kind, self._pieces = kind, pieces
         strata = [name for piece in pieces for name in self._index_of(piece)["stratum"]]
         self._report_undefined(strata, [piece.estimates for piece in pieces])
-
-    @classmethod
-    def of_distribution(cls, fit: Fit, at: Any) -> CurveResults:
-        """Serves `PSResults.distribution`."""
-        fit, name = _for_indicators(fit, "distribution"), fit.study.names.outcome
-        points = _typical_values(fit) if at is None else _points("at", at)
-        kind = _Kind("Outcome Distributions", "at", str(name), f"P({name} <= value)", True)
-        return cls(
-            fit, kind, probability_curves(fit.inference, fit.estimator, AtMost, points, rising=True)
-        )
-
-    @classmethod
-    def of_quantiles(cls, fit: Fit, q: Any) -> CurveResults:
-        """Serves `PSResults.quantiles`."""
-        fit, study, levels = _for_indicators(fit, "quantiles"), fit.study, _points("q", q)
-        if levels[0] <= 0 or levels[-1] >= 1:
-            raise PStratError(
-                f"q={q!r} is not valid. Use levels strictly between 0 and 1, such as 0.5."
-            )
-        outcomes, weights = study.sample.observed_outcomes(study.design.target_cells)
-        support, places = np.unique(outcomes, return_inverse=True)
-        if len(support) <= 2:
-            raise PStratError("A binary outcome has no useful quantiles. Use params or contrast().")
-        kind = _Kind(
-            "Outcome Quantiles", "q", "Quantile level", f"Quantile of {study.names.outcome}", False
-        )
-        results = cls(fit, kind, quantile_curves(fit.inference, fit.estimator, support, levels))
-        if (tied := np.bincount(places, weights).max() / weights.sum()) > _HEAVY_TIE:
-            results._tell(
-                [
-                    f"{tied:.0%} of the outcomes share one value. Intervals for quantiles assume a "
-                    "continuous outcome; those of distribution() do not."
-                ]
-            )
-        return results
-
-    @classmethod
-    def of_survival(cls, fit: Fit, times: Any) -> CurveResults:
-        """Serves `PSResults.survival`."""
-        study, sample = fit.study, fit.study.sample
-        if not isinstance(fit.outcome, RestrictedTime):
-            raise PStratError(
-                "survival() needs a Surv(time, event) outcome. For others use distribution()."
-            )
-        _refuse_learners(fit, "survival")
-        assert sample.outcome is not None
-        if times is None:
-            events = np.unique(
-                sample.outcome[(sample.event == 1) & (sample.outcome <= fit.outcome.horizon)]
-            )
-            times = [0.0, *thinned(events, 100), fit.outcome.horizon]
-        points = _points("times", times)
-        if points[0] < 0:
-            raise PStratError(f"times includes {points[0]:g}. Use times of 0 or more.")
-        problems = list(
-            diagnostics.check_follow_up(sample, study.design, study.names, points[-1], "Time")
-        )
-        kind = _Kind("Survival Curves", "time", "Time", "Survival probability", True)
-        results = cls(
-            fit,
-            kind,
-            probability_curves(fit.inference, fit.estimator, Surviving, points, rising=False),
-        )
-        results._tell(problem for problem in problems if problem not in fit.notes)
-        return results
 
     @checks_keywords
     def plot(
@@ -195,6 +134,61 @@ class CurveResults(FitResults):
             [table],
             [*notes, *self._assumptions()],
         )
+
+
+def distribution_results(fit: Fit, at: Any) -> CurveResults:
+    fit, name = _for_indicators(fit, "distribution"), fit.study.names.outcome
+    points = _typical_values(fit) if at is None else _points("at", at)
+    kind = _Kind("Outcome Distributions", "at", str(name), f"P({name} <= value)", True)
+    return CurveResults(
+        fit, kind, probability_curves(fit.inference, fit.estimator, AtMost, points, rising=True)
+    )
+
+
+def quantile_results(fit: Fit, q: Any) -> CurveResults:
+    fit, study, levels = _for_indicators(fit, "quantiles"), fit.study, _points("q", q)
+    if levels[0] <= 0 or levels[-1] >= 1:
+        raise PStratError(
+            f"q={q!r} is not valid. Use levels strictly between 0 and 1, such as 0.5."
+        )
+    outcomes, weights = study.sample.observed_outcomes(study.design.target_cells)
+    support, places = np.unique(outcomes, return_inverse=True)
+    if len(support) <= 2:
+        raise PStratError("A binary outcome has no useful quantiles. Use params or contrast().")
+    kind = _Kind(
+        "Outcome Quantiles", "q", "Quantile level", f"Quantile of {study.names.outcome}", False
+    )
+    tied = np.bincount(places, weights).max() / weights.sum()
+    problem = (
+        f"{tied:.0%} of the outcomes share one value. Intervals for quantiles assume a "
+        "continuous outcome; those of distribution() do not."
+    )
+    pieces = quantile_curves(fit.inference, fit.estimator, support, levels)
+    return CurveResults(fit, kind, pieces, [problem] if tied > _HEAVY_TIE else [])
+
+
+def survival_results(fit: Fit, times: Any) -> CurveResults:
+    study, sample = fit.study, fit.study.sample
+    if not isinstance(fit.outcome, RestrictedTime):
+        raise PStratError(
+            "survival() needs a Surv(time, event) outcome. For others use distribution()."
+        )
+    _refuse_learners(fit, "survival")
+    assert sample.outcome is not None
+    if times is None:
+        events = np.unique(
+            sample.outcome[(sample.event == 1) & (sample.outcome <= fit.outcome.horizon)]
+        )
+        times = [0.0, *thinned(events, 100), fit.outcome.horizon]
+    points = _points("times", times)
+    if points[0] < 0:
+        raise PStratError(f"times includes {points[0]:g}. Use times of 0 or more.")
+    problems = list(
+        diagnostics.check_follow_up(sample, study.design, study.names, points[-1], "Time")
+    )
+    kind = _Kind("Survival Curves", "time", "Time", "Survival probability", True)
+    pieces = probability_curves(fit.inference, fit.estimator, Surviving, points, rising=False)
+    return CurveResults(fit, kind, pieces, [p for p in problems if p not in fit.notes])
 
 
 def _points(option: str, values: Any) -> Array:

@@ -19,7 +19,12 @@ from pstrat.results.balance import BalanceResults
 from pstrat.results.base import stratum_index, tidy_frame, wald_results
 from pstrat.results.compare import ComparisonResults
 from pstrat.results.contrasts import ContrastResults, ExclusionResults, restrictions
-from pstrat.results.curves import CurveResults
+from pstrat.results.curves import (
+    CurveResults,
+    distribution_results,
+    quantile_results,
+    survival_results,
+)
 from pstrat.results.fit import Fit, FitResults
 from pstrat.results.scores import ScoreResults
 from pstrat.results.sensitivity import SensitivityResults
@@ -261,7 +266,7 @@ class PSResults(FitResults):
         -------
         CurveResults
         """
-        return CurveResults.of_distribution(self._fit, at)
+        return distribution_results(self._fit, at)
 
     @checks_keywords
     def quantiles(self, q: Any = (0.25, 0.5, 0.75)) -> CurveResults:
@@ -276,7 +281,7 @@ class PSResults(FitResults):
         -------
         CurveResults
         """
-        return CurveResults.of_quantiles(self._fit, q)
+        return quantile_results(self._fit, q)
 
     @checks_keywords
     def survival(self, times: Any = None) -> CurveResults:
@@ -291,7 +296,7 @@ class PSResults(FitResults):
         -------
         CurveResults
         """
-        return CurveResults.of_survival(self._fit, times)
+        return survival_results(self._fit, times)
 
     @checks_keywords
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -131,7 +131,7 @@ class SensitivityResults(FitResults):
         ax : matplotlib.axes.Axes, optional
             The axes to draw on.
         stratum : str, optional
-            By default every stratum for curves, and the first for a contour.
+            By default every stratum for curves, and for a contour the first that both move.
         parameter : str, optional
             Draw curves along this parameter even if others vary.
 
@@ -142,28 +142,10 @@ class SensitivityResults(FitResults):
         rows = self.tidy()
         if "odds_ratio" in rows and np.isfinite(rows["odds_ratio"]).any():
             rows = rows[np.isfinite(rows["odds_ratio"])]  # infinity has no place on an axis
-        strata = (
-            self._strata
-            if stratum is None
-            else [
-                u
-                for u in self._strata
-                if u.name == choose("stratum", stratum, [v.name for v in self._strata])
-            ]
-        )
-        varied = [name for name in self._grid if rows[name].nunique() > 1]
-        drawn = [name for name in varied if any(self._moves(name, u) for u in strata)][:2] or list(
-            self._grid
-        )[:1]
-        if parameter is not None:
-            drawn = [choose("parameter", parameter, self._grid)]
-        if len(drawn) == 2:
-            strata = strata[:1]
-            drawn = [name for name in drawn if self._moves(name, strata[0])]
+        strata, drawn = self._to_draw(rows, stratum, parameter)
         for name in self._grid.keys() - drawn:
             rows = rows[rows[name] == self._nearest_baseline(name, rows[name].unique())]
-        moved = [u for u in strata if self._moves(drawn[0], u)] or strata
-        rows = rows[rows["stratum"].isin([u.name for u in moved])]
+        rows = rows[rows["stratum"].isin([u.name for u in strata])]
         logs = [
             name == "odds_ratio" or (name in EPSILONS and self._scale != "difference")
             for name in drawn
@@ -174,6 +156,24 @@ class SensitivityResults(FitResults):
         return plots.contour(
             ax, rows, drawn[0], drawn[1], f"{label}: {self._name(strata[0])}", logs, "95%"
         )
+
+    def _to_draw(
+        self, rows: pd.DataFrame, stratum: str | None, parameter: str | None
+    ) -> tuple[list[Stratum], list[str]]:
+        """The strata to plot, and the one or two parameters to plot them along."""
+        strata = self._strata
+        if stratum is not None:
+            choose("stratum", stratum, [u.name for u in strata])
+            strata = [u for u in strata if u.name == stratum]
+        varied = [name for name in self._grid if rows[name].nunique() > 1]
+        if parameter is not None:
+            varied = [choose("parameter", parameter, self._grid)]
+        moving = {u: [name for name in varied if self._moves(name, u)][:2] for u in strata}
+        first = max(strata, key=lambda u: len(moving[u]))
+        if len(moving[first]) == 2:
+            return [first], moving[first]
+        along = [*moving[first], *varied, *self._grid][0]
+        return [u for u in strata if self._moves(along, u)] or strata, [along]
 
     @property
     def _strata(self) -> list[Stratum]:

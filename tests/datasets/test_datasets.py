@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from docs.studies.worlds import effects
 from pstrat import datasets
 from tests.support import assert_recovers, fit, misses
+from worlds import effects
 
 ROOT = Path(__file__).parents[2]
 

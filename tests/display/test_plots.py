@@ -3,7 +3,7 @@ import pytest
 from matplotlib import pyplot
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from tests.support import SURVIVAL, fit, fit_on
 
 PLOTS = {
@@ -64,3 +64,9 @@ def test_thirty_covariates_do_not_overlap(data):
 def test_survival_has_a_curve_and_band_for_each_stratum_and_arm():
     ax = pstrat.psmodel(SURVIVAL, worlds.censored(500, 1)).fit(horizon=12).survival().plot()
     assert len(ax.lines) == len(ax.collections) == 6
+
+
+@pytest.mark.parametrize("xi", [0, 0.1])
+def test_under_decreasing_monotonicity_the_contour_is_the_defiers(xi):
+    results = fit(worlds.trial(600, 1, "decreasing"), monotonicity="decreasing", xi=xi)
+    assert results.sensitivity().plot().get_title("left") == "Effect on y: defier"

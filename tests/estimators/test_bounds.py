@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import pstrat
-from docs.studies import worlds
-from tests.support import SURVIVAL, fit, misses, refused
+import worlds
+from tests.support import SURVIVAL, fit, misses, refused, warned
 
 
 def cells(outcomes):
@@ -61,3 +61,10 @@ def test_refusals(data):
         pstrat.psmodel(worlds.FORMULA, data).bounds("x1")
     with refused("censoring hides"):
         pstrat.psmodel(SURVIVAL, worlds.censored(300, 1)).bounds()
+
+
+def test_a_resample_in_which_a_stratum_is_empty_is_counted(data):
+    weak = data.assign(s=data.groupby("z").cumcount() < 120 + 5 * data["z"])
+    results = pstrat.psmodel(worlds.FORMULA, weak).fit(cov_type="bootstrap", n_boot=20, rng=1)
+    with warned("leave an estimate undefined"):
+        assert results.compare().tidy()["conf_low"].notna().all()

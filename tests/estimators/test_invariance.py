@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from docs.studies import worlds
+import worlds
 from tests.support import METHODS, assert_same, fit, warned
 
 FORMULA = "y ~ x1 + x2 + g | s | z"

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from pstrat.inference.bootstrap import resampled_weights
 from pstrat.numerics.logit import CoarsenedLogit
 from tests.support import FLU, METHODS, fit, refused, warned, words

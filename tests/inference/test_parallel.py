@@ -9,8 +9,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pstrat
-from docs.studies.worlds import FORMULA
 from pstrat.inference import parallel
+from worlds import FORMULA
 
 
 def draws(data, **options):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from tests.support import METHODS, SURVIVAL, assert_same, fit, refused, warned, words
 
 N, STEP = 900, 1e-4

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from pstrat.nuisance.censoring import uncensored_weights
 from tests.support import METHODS, SURVIVAL, assert_recovers, assert_same, fit, misses, refused
 

@@ -11,9 +11,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import pstrat
-from docs.studies import worlds
-from docs.studies.worlds import FORMULA
+import worlds
 from tests.support import assert_same, fit, refused, warned
+from worlds import FORMULA
 
 
 def test_boosting_removes_most_of_the_bias_of_three_wrong_models():

@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy.special import softmax
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from tests.support import FLU, JOBS, fit, warned
 
 

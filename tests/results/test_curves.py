@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from tests.support import METHODS, SURVIVAL, assert_recovers, fit, fit_on, misses, refused, warned
 
 

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.special import logit
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from tests.support import JOBS, assert_recovers, fit, refused, words
 
 NUMBERS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]

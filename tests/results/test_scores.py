@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pstrat
-from docs.studies import worlds
+import worlds
 from tests.support import blanked, fit, fit_on, refused, words
 
 

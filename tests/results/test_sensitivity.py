@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import pstrat
-from docs.studies import worlds
-from docs.studies.worlds import FORMULA, effects
+import worlds
 from tests.support import METHODS, assert_recovers, assert_same, fit, misses, refused, warned, words
+from worlds import FORMULA, effects
 
 N = 100_000
 
