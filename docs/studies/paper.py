@@ -9,7 +9,7 @@ import pandas as pd
 
 import pstrat
 from pstrat.datasets import simulate
-from shared import POPULATION, RESULTS, against, by_stratum, performance, repeat, save
+from shared import DOCS, POPULATION, against, by_stratum, performance, repeat, save
 from worlds import effects
 
 SETTINGS = list(itertools.product(("strong", "monotone"), ("normal", "bernoulli")))
@@ -70,7 +70,7 @@ def draw(table: pd.DataFrame) -> None:
     axes[0, 0].set_ylabel("Bias")
     axes[1, 0].set_ylabel("Coverage (%)")
     axes[0, 0].legend(frameon=False)
-    figure.savefig(RESULTS / "paper.png", dpi=110)
+    figure.savefig(DOCS / "figures" / "paper.png", dpi=110)
 
 
 if __name__ == "__main__":

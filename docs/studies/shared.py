@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 import pstrat
 
-RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parents[1]
 FLU_COVARIATES = ["age", "copd", "dm", "heartd", "race", "renal", "sex", "liverd"]
 FLU_FORMULA = f"outcome ~ {' + '.join(FLU_COVARIATES)} | receive | assign"
 SAMPLES = 1000
@@ -70,7 +70,7 @@ def by_stratum(table: pd.DataFrame, by: list[str], values: list[str]) -> pd.Data
 
 
 def save(name: str, table: pd.DataFrame) -> None:
-    """Write a Markdown table, and show it."""
+    """Rewrite the table that the manual marks with this name, and show it."""
 
     def cell(column: object, value: object) -> str:
         if not isinstance(value, float):
@@ -83,9 +83,11 @@ def save(name: str, table: pd.DataFrame) -> None:
     lines = [list(map(str, table.columns)), ["---"] * table.shape[1]]
     lines += [[cell(*pair) for pair in row.items()] for row in table.to_dict("records")]
     text = "".join(f"| {' | '.join(line)} |\n" for line in lines)
-    RESULTS.mkdir(exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
     print(text, flush=True)
+    opening, closing = f"<!-- {name} -->\n", "<!-- end -->"
+    (page,) = (p for p in DOCS.glob("*.md") if opening in p.read_text(encoding="utf-8"))
+    before, _, rest = page.read_text(encoding="utf-8").partition(opening)
+    page.write_text(f"{before}{opening}\n{text}\n{rest[rest.index(closing) :]}", encoding="utf-8")
 
 
 def machine() -> str:
