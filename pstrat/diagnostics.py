@@ -11,7 +11,7 @@ from pstrat.errors import PStratError, listing
 from pstrat.estimators.base import EMPTY, Estimator
 from pstrat.estimators.outcomes import Measured
 from pstrat.estimators.stages import Analysis, Stages
-from pstrat.estimators.weighted import pooled_centre, weighted_cells
+from pstrat.estimators.weighted import mean_weight, pooled_centre, weighted_cells
 from pstrat.inference.estimates import Estimates
 from pstrat.numerics.linalg import unidentified_directions
 from pstrat.numerics.tracing import Array, plain
@@ -20,6 +20,7 @@ from pstrat.strata import Cell, Design
 
 _POOR_OVERLAP = 0.05
 _FEW_ROWS = 5
+_UNEVEN = 0.1
 
 
 def score_problems(analysis: Analysis) -> Iterator[str]:
@@ -83,6 +84,8 @@ def outcome_problems(stages: Stages, names: Names) -> Iterator[str]:
             yield (
                 f"{names.outcome!r} has one value throughout the cell {names.cell(cell)}, so the "
                 "standard errors take that cell's mean as known."
+                + " If it does not exist there, pass truncated=True."
+                * (cell.level == 0)
             )
     if sample.observed is None:
         return
@@ -119,6 +122,8 @@ def estimator_problems(stages: Stages, estimator: Estimator, names: Names) -> It
             f'method="{estimator.name}" has no valid standard errors with a learner, whose bias '
             'passes straight into it. Use method="multiply_robust", or parametric models.'
         )
+    if estimator.unnormalized:
+        yield from _uneven_weights(stages, estimator)
     if not estimator.regresses or estimator.outcome_model.learned or len(sample.x) == 1:
         return
     for cell in stages.design.target_cells:
@@ -133,6 +138,18 @@ def estimator_problems(stages: Stages, estimator: Estimator, names: Names) -> It
         if count < 3 * width:
             yield f"{size}, so the standard errors may be too small. {remedy}"
         yield from _extrapolation(stages, cell, names)
+
+
+def _uneven_weights(stages: Stages, estimator: Estimator) -> Iterator[str]:
+    for stratum in stages.design.targets:
+        with np.errstate(all="ignore"):  # an empty stratum is refused later
+            average = mean_weight(stages, stratum)
+        if abs(average - 1) > _UNEVEN:
+            yield (
+                f"The {shown_as(stages.design, stratum)} stratum's weights average {average:.2f}, "
+                f'not 1, and method="{estimator.name}" scales its effect by that. Prefer '
+                '"multiply_robust" or "normalized", and check balance().'
+            )
 
 
 def _extrapolation(stages: Stages, cell: Cell, names: Names) -> Iterator[str]:

@@ -24,6 +24,8 @@ from pstrat.results.fit import Fit
 from pstrat.results.scores import ScoreResults
 from pstrat.study import Request, Study
 
+_REPLICATES = 1000
+
 
 class PSModel:
     """A principal stratification model: the data, and the assumptions made about them.
@@ -223,7 +225,7 @@ class PSModel:
         horizon: float | None = None,
         cov_type: str = "robust",
         cov_kwds: Mapping[str, Any] | None = None,
-        n_boot: int = 1000,
+        n_boot: int = _REPLICATES,
         rng: Any = None,
         n_jobs: int = 1,
         progress: bool | str = "auto",
@@ -280,6 +282,8 @@ class PSModel:
         if cov_type == "bootstrap":
             interval = keywords.get("interval", "percentile")
             inference = fitting.bootstrap(analysis, estimator, interval, n_boot, n_jobs, progress)
+        elif n_boot != _REPLICATES:
+            fitting.tell([f'n_boot={n_boot!r} is ignored without cov_type="bootstrap".'])
         estimates = inference(functools.partial(estimator.means_and_proportions, outcome))
         scores = ScoreResults(model, study, with_uncertainty(inference), score_notes)
         fit = Fit(study, inference, estimator, outcome, tuple(fitting.notes))

@@ -142,6 +142,8 @@ class _Preparation:
                 values = column.to_numpy()
                 roles.check_weights(name, values[~missing], whole=name == "freq_weights")
                 keep &= values > 0
+        if not keep.size:
+            raise PStratError("The data have no rows. Check the file, and any filter on it.")
         if not keep.any():
             raise PStratError(
                 f"None of the {len(keep):,} rows is complete with a positive weight (missing "

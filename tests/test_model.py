@@ -96,7 +96,7 @@ def test_a_binary_intermediate_under_c_is_still_binary(data):
         (lambda d: pstrat.psmodel(FORMULA, d).fit(cov_type="HC1"), "'robust', 'bootstrap'"),
         (lambda d: pstrat.psmodel(FORMULA, d).fit(nboot=5), "Did you mean 'n_boot'"),
         (lambda d: fit(d).sensitivity(eps=2), "'eps1', 'eps0'"),
-        (lambda d: fit(d).summary(alpha=95), "alpha=95"),
+        (lambda d: fit(d).summary(alpha=0.95), "alpha=0.95"),
         (lambda d: fit(d, "~ x1 | s | z"), "no outcome"),
     ],
 )
@@ -125,3 +125,18 @@ def test_models_and_results_survive_pickling(data, engine):
     pd.testing.assert_frame_equal(
         restored.score_results.predict(data[:5]), results.score_results.scores[:5]
     )
+
+
+def test_weights_far_from_averaging_1_are_pointed_out(data):
+    # x1 is unbalanced between the arms, so the scores and the raw shares disagree.
+    skewed = data.assign(y=10 * data["z"])[(data["z"] == 0) | (data["x1"] < 0.6)]
+    with warned("complier stratum's weights average") as caught:
+        effect = fit(skewed).params["complier"]
+    assert any(f"average {effect / 10:.2f}," in str(warning.message) for warning in caught)
+    assert "weights average" not in words(fit(skewed, method="normalized"))
+    assert "weights average" not in words(fit(data))
+
+
+def test_replicates_without_the_bootstrap(data):
+    with warned("n_boot=500 is ignored"):
+        pstrat.psmodel(FORMULA, data).fit(n_boot=500)

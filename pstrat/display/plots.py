@@ -198,7 +198,7 @@ def contour(
     lines = ax.contour(
         across, up, estimate.to_numpy(), levels=8, colors=_COLOURS[0], linewidths=1.2
     )
-    ax.clabel(lines, fontsize=9, fmt="%.3g")
+    ax.clabel(lines, fontsize=9, fmt="%g")
     ax.set(xlabel=x, ylabel=y, xlim=(across[0], across[-1]), ylim=(up[0], up[-1]))
     ax.set_title(_literal(title), loc="left", fontsize="medium", pad=24)
     if not np.isnan(margin).all():

@@ -29,6 +29,8 @@ class Estimator(abc.ABC):
     regresses: ClassVar[bool] = False
     #: Whether it models the outcome and so stays valid when a model is learned.
     orthogonal: ClassVar[bool] = False
+    #: Whether its effect is in proportion to the mean weight, which is 1 only in expectation.
+    unnormalized: ClassVar[bool] = False
 
     def __init__(self, outcome_model: OutcomeModel | None = None) -> None:
         self.outcome_model = outcome_model or Gaussian()

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pstrat.estimators.base import Estimator
-from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.outcomes import Measured, Outcome
 from pstrat.estimators.stages import Stages
 from pstrat.estimators.tilts import IGNORABLE, Tilts
 from pstrat.numerics.regression import least_squares
-from pstrat.numerics.tracing import Array, Value, part, total, weighted_mean
+from pstrat.numerics.tracing import Array, Value, part, plain, total, weighted_mean
 from pstrat.strata import Cell, Stratum
 
 
@@ -54,6 +54,7 @@ class Weighting(Estimator):
     """The moment estimator. Its weights average 1 only in expectation."""
 
     name = "weighting"
+    unnormalized = True
 
     def terms(
         self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
@@ -84,6 +85,7 @@ class Adjusted(Estimator):
 
     name = "adjusted"
     regresses = True
+    unnormalized = True
 
     def terms(
         self, stages: Stages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
@@ -95,8 +97,8 @@ class Adjusted(Estimator):
         # Both terms are scaled by the mean weight, which is 1 only in expectation. Taking that
         # out of their midpoint keeps their difference and lets them move with the outcome's zero.
         cells = weighted_cells(stages, stratum, outcome, IGNORABLE)
-        treated, control, mean_weight = self._predictions(cells)
-        shift = (treated + control) * (0.5 / mean_weight - 0.5)
+        treated, control, scale = self._predictions(cells)
+        shift = (treated + control) * (0.5 / scale - 0.5)
         return treated + shift, control + shift
 
     @staticmethod
@@ -104,6 +106,12 @@ class Adjusted(Estimator):
         centre = pooled_centre(cells)
         treated, control = (total(least_squares(c.x, c.y, c.weights) * centre) for c in cells)
         return treated, control, part(centre, slice(0, 1))
+
+
+def mean_weight(stages: Stages, stratum: Stratum) -> float:
+    """The stratum's weights, averaged over its two cells."""
+    one, zero = weighted_cells(stages, stratum, Measured(), IGNORABLE)
+    return float(plain((total(one.weights) + total(zero.weights)) / (one.size + zero.size)).item())
 
 
 def pooled_centre(cells: list[WeightedCell]) -> Value:

@@ -76,7 +76,7 @@ class Estimates(abc.ABC):
 
 
 def check_alpha(alpha: float) -> float:
-    if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
+    if not (isinstance(alpha, float | np.floating) and 0 < alpha <= 0.5):
         raise PStratError(f"alpha={alpha!r} is not valid. Use 0.05 for 95% intervals, for example.")
     return alpha
 

@@ -16,7 +16,7 @@ from pstrat.estimators.stages import Analysis, Stages
 from pstrat.estimators.tilts import Tilt, Tilts
 from pstrat.estimators.weighted import Normalized
 from pstrat.inference.estimates import Estimates, arm_contrasts
-from pstrat.inference.sandwich import Inference
+from pstrat.inference.sandwich import Inference, Sandwich
 from pstrat.numerics.linalg import column_blocks
 from pstrat.numerics.regression import BINOMIAL
 from pstrat.numerics.tracing import Array, Value, plain
@@ -83,6 +83,19 @@ class Departures:
                 f"The score model did not converge at {failed} values of this grid; distrust them."
             )
 
+    def doubtful_shares(self) -> list[Design]:
+        """The grid's other designs in which a stratum with an effect may be empty."""
+
+        def is_doubtful(refit: Inference) -> bool:
+            design, shares = (
+                refit.analysis.design,
+                Sandwich(refit.analysis)(self.estimator.all_proportions),
+            )
+            lower = shares.interval(0.05)[0]
+            return any(lower[design.strata.index(u)] <= 0 for u in design.targets)
+
+        return [design for design, refit in self._by_design.items() if is_doubtful(refit)]
+
     def inference_under(self, design: Design) -> Inference:
         if design == self.design:
             return self.inference
@@ -146,8 +159,8 @@ def _tilted_terms(
         )
 
 
-def probabilities_above_one(departures: Departures, grid: Grid) -> dict[str, int]:
-    """For each eps, the rows on which an end of its axis implies a binary mean above 1."""
+def means_above(ceiling: float, departures: Departures, grid: Grid) -> dict[str, int]:
+    """For each eps, the rows on which an end of its axis implies a mean above the ceiling."""
     stages, design = departures.inference.analysis.stages(), departures.design
     assert design.switcher is not None
     counts = {}
@@ -155,7 +168,7 @@ def probabilities_above_one(departures: Departures, grid: Grid) -> dict[str, int
         cell = design.switcher.cells[EPSILONS.index(name)]
         x, rows = stages.sample.x[:, stages.sample.rows[cell]], stages.sample.rows[cell]
         y, weights = departures.outcome(stages, cell), stages.observed_weights(cell, stages.weights)
-        fitted = BINOMIAL.predict(BINOMIAL.fit(x, y, weights), x)
+        fitted = BINOMIAL.predict(BINOMIAL.fit(x, y / ceiling, weights), x)
         ends = departures.scale(np.array([[axis.min()], [axis.max()]]))
         above = np.zeros(len(stages.sample), dtype=bool)
         for stratum in design.members(cell):

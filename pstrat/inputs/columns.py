@@ -6,6 +6,7 @@ import datetime
 import decimal
 import numbers
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -98,15 +99,17 @@ def check_levels(name: str, column: pd.Series) -> None:
 
 
 def check_spelling(name: str, column: pd.Series, notify: Notify) -> None:
-    """Point out levels that differ only by case or spaces."""
+    """Point out levels that differ only by case, spaces, a final stop or the form of a letter."""
     spellings = defaultdict(list)
     for level in column.cat.categories:
-        spellings["".join(str(level).split()).casefold()].append(level)
+        plain = unicodedata.normalize("NFKC", str(level)).casefold()
+        spellings[re.sub(r"[\s\x00-\x1f]", "", plain).rstrip(".")].append(level)
     twins = [level for levels in spellings.values() if len(levels) > 1 for level in levels]
     if twins:
         notify(
-            f"Column {name!r} has levels that differ only by case or spaces: {listing(twins)}. "
-            "They count as different levels; merge them with .str.strip().str.lower()."
+            f"Column {name!r} has levels that differ only by case, spaces or the like: "
+            f"{listing(twins)}. They count as different levels; merge them with "
+            ".str.strip().str.lower()."
         )
 
 

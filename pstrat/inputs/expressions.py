@@ -27,6 +27,12 @@ _PIECES = re.compile(
 # Swapped in the text, since Python gives ^, & and | another precedence than R does.
 _R_OPERATORS = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
 _R_OPERATORS |= {"%in%": " in ", "%%": "%", "%/%": "//"}
+_R_NAMES = {"as.factor": "factor", "as.numeric": "as_numeric"}
+_INSTEAD = {
+    "cluster": "Pass the column as groups= instead.",
+    "strata": "Write C() instead.",
+    "interaction": "Write a:b instead.",
+}
 _SEES_MISSING = re.compile(r"\b(is\.na|isna|isnull|isnan|notna|notnull|fillna|nan_to_num)\s*\(")
 _ALIAS = re.compile(r"_column(\d+)_")
 _WORDS = frozenset({"and", "or", "not", "in", "is", "if", "else", "True", "False", "None"})
@@ -136,7 +142,7 @@ class _Reader(ast.NodeTransformer):
         if name is None or name in _WORDS:
             return match[0]
         if match["call"]:
-            name = "factor" if name == "as.factor" else name
+            name = _R_NAMES.get(name, name)
             return (self._dotted(name, is_call=True) if "." in name else name) + match["call"]
         if re.match(r"\s*=(?!=)", match.string[match.end() :]):  # a keyword argument
             return name
@@ -209,10 +215,11 @@ class _Reader(ast.NodeTransformer):
             raise self._undefined(name)
 
     def _undefined(self, function: str) -> PStratError:
-        return PStratError(
-            f"{self.text!r} calls {function}(), which is not defined. Define or import it before "
-            f"building the model.{did_you_mean(function, self.words, 0.7)}"
+        remedy = _INSTEAD.get(function) or (
+            "Define or import it before building the "
+            f"model.{did_you_mean(function, self.words, 0.7)}"
         )
+        return PStratError(f"{self.text!r} calls {function}(), which is not defined. {remedy}")
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         # NumPy adds two comparisons as a logical or; R counts them.

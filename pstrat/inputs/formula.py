@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,8 @@ from pstrat.inputs.frames import Frame
 from pstrat.limits import MAX_COLUMNS, MAX_EXPANDED_TERMS
 
 FORM = "'outcome ~ covariates | intermediate | treatment', such as 'y ~ x1 + x2 | s | z'"
+
+_R_PACKAGE = re.compile(r"\b(base|stats|splines|survival)::")
 
 Term = tuple[Expression, ...]
 
@@ -51,7 +54,7 @@ class Parser:
         """Read a whole formula. `reserved` columns, like the roles, are left out of a dot."""
         if not isinstance(text, str):
             raise PStratError(f"The formula comes first, as text of the form {FORM}.")
-        marks, (left, covariates, *right) = _split(text)
+        marks, (left, covariates, *right) = _split(_R_PACKAGE.sub("", text))
         if marks != "~||" or not all(part.strip() for part in right):
             raise PStratError(
                 f"The formula {text!r} does not have the form {FORM}. Write 'y ~ 1 | s | z' for "
@@ -88,7 +91,7 @@ class Parser:
             elif token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
                 pieces.append(alias(self._expression(token)))
             else:
-                pieces.append("%in%" if token.token == "in" else token.token)
+                pieces.append(":" if token.token == "in" else token.token)
         terms = self._expand(text, " ".join(pieces), dict(aliases.values()))
         _check_roles_absent(terms, roles)
         return terms

@@ -24,6 +24,7 @@ from pstrat.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
 from pstrat.numerics.tracing import Array
 
 ENGINES = ("formulaic", "patsy")
+_PROBE_ROWS = 12
 _ALIAS = re.compile(r"_factor(\d+)_")
 
 Factor = Labelled | Array
@@ -41,12 +42,19 @@ class MatrixSpec:
     _levels: dict[str, list[Any]] = field(default_factory=dict)
     _factor_columns: dict[str, pd.CategoricalDtype] = field(default_factory=dict)
 
+    #: A few of the fitted rows, and each term's values on them.
+    _probe: Columns = field(default_factory=dict)
+    _probed: dict[str, Array] = field(default_factory=dict)
+
     def fit(self, columns: Columns) -> dict[str, Array]:
         self._factor_columns = {n: c.dtype for n, c in columns.items() if is_factor(c)}
+        self._probe = {name: c.iloc[_probe_rows(len(c))].copy() for name, c in columns.items()}
         return self._build(columns, fitting=True)
 
     def apply(self, frame: Frame) -> tuple[dict[str, Array], Array]:
         """The matrix on the complete rows of new data, and which rows those are."""
+        for expression in factors_of(self.terms):
+            self._check_row_by_row(expression)
         columns = read_columns(frame, factors_of(self.terms), lambda _: None, self._factor_columns)
         complete = ~missing_in(columns.values(), len(frame))
         columns = select(columns, columns_of(self.terms), complete)
@@ -87,6 +95,8 @@ class MatrixSpec:
         name = expression.text
         result = expression.evaluate(columns, self.engine, self._state.setdefault(name, {}))
         value = _typed_result(name, result, rows)
+        if fitting and not expression.is_column:
+            self._probed[name] = _values(value, _probe_rows(rows))
         if not fitting and name in self._levels and not isinstance(value, Labelled):
             value = Labelled(as_factor(pd.Series(value)))
         if not isinstance(value, Labelled):
@@ -115,6 +125,30 @@ class MatrixSpec:
             return np.ones(rows)
         return value._replace(values=value.values.cat.set_categories(levels))
 
+    def _check_row_by_row(self, expression: Expression) -> None:
+        """Refuse a term that would mean something else on new rows, such as a rank."""
+        name = expression.text
+        for j, fitted in enumerate(self._probed.get(name, ())):
+            row = {
+                key: column.iloc[[j]].reset_index(drop=True) for key, column in self._probe.items()
+            }
+            try:
+                result = expression.evaluate(row, self.engine, self._state[name])
+                alone = _values(_typed_result(name, result, 1), np.arange(1))[0]
+                same = (
+                    alone == fitted
+                    if isinstance(fitted, str)
+                    else np.allclose(alone, fitted, 1e-6, 1e-12)
+                )
+            except PStratError:
+                same = False
+            if not same:
+                raise PStratError(
+                    f"{name!r} depends on the other rows, so it would mean something else on new "
+                    "data. Use scale(), mean(), median() or quantile(), which keep their fitted "
+                    "values, or compute it as a column of the data."
+                )
+
     def _check_size(self, terms: list[list[int]], factors: list[Factor], rows: int) -> None:
         widths = [math.prod(_width(factors[j]) for j in term) for term in terms]
         if sum(widths) > MAX_COLUMNS or sum(widths) * rows > MAX_MATRIX_ENTRIES:
@@ -141,6 +175,16 @@ def _typed_result(name: str, value: Any, rows: int) -> Factor:
         return numbers[:, 0] if numbers.shape[1] == 1 else numbers
     column = typed(name, pd.Series(value, copy=False), lambda _: None, as_labels=True)
     return Labelled(as_factor(column)) if is_factor(column) else column.to_numpy()
+
+
+def _probe_rows(count: int) -> Array:
+    return np.linspace(0, count - 1, min(count, _PROBE_ROWS)).astype(int)
+
+
+def _values(factor: Factor, rows: Array) -> Array:
+    if isinstance(factor, Labelled):
+        return np.array([str(level) for level in factor.values.iloc[rows]], dtype=object)
+    return np.asarray(factor[rows])
 
 
 def _like_fitted(column: pd.Series, fitted: pd.CategoricalDtype) -> pd.Series:

@@ -12,7 +12,7 @@ from formulaic import transforms
 from formulaic.utils.stateful_transforms import stateful_transform
 
 from pstrat.errors import PStratError, listing
-from pstrat.inputs.columns import as_factor, typed
+from pstrat.inputs.columns import as_factor, is_factor, typed
 from pstrat.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
 from pstrat.numerics.tracing import Array
 
@@ -87,6 +87,35 @@ def natural_spline(
     return np.asarray(basis(inside) + basis(inside, 1) * (x - inside)[:, None])
 
 
+def _remembered(summary: Callable[..., Any]) -> Any:
+    """A summary of the fitted rows, which new rows do not change."""
+
+    def fitted(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
+        return _state.setdefault("value", summary(x, *args, **kwargs))
+
+    return stateful_transform(fitted)
+
+
+def cut(x: Any, breaks: Any, right: bool = True) -> Any:
+    return pd.cut(x, breaks, right=right)
+
+
+def as_numeric(x: Any) -> Any:
+    if is_factor(pd.Series(x)):  # R would give the levels' positions, which is rarely what is meant
+        raise PStratError(
+            "as.numeric() is applied to a factor. Give its levels numbers in the data."
+        )
+    return x * 1.0
+
+
+def surv(time: Any, event: Any = 1.0, *more: Any) -> Surv:
+    if more:
+        raise PStratError(
+            "Surv() takes a time and an event. Start and stop times are not supported."
+        )
+    return Surv(time, event)
+
+
 def _with_width_check(name: str, transform: Callable[..., Any], **defaults: Any) -> Any:
     """A formulaic basis that refuses an absurd size before it allocates."""
 
@@ -144,7 +173,9 @@ def vocabulary(engine: str) -> dict[str, Any]:
         "C": factor,
         "factor": r_factor,
         "relevel": relevel,
-        "Surv": Surv,
+        "Surv": surv,
+        "cut": cut,
+        "as_numeric": as_numeric,
         "ns": natural_spline,
         "ifelse": ifelse,
         "log": log,
@@ -153,7 +184,8 @@ def vocabulary(engine: str) -> dict[str, Any]:
         "pmin": np.minimum,
         "pmax": np.maximum,
         "ceiling": np.ceil,
-        "sd": lambda x: np.std(x, ddof=1),
+        "sd": _remembered(lambda x: np.std(x, ddof=1)),
+        **{name: _remembered(getattr(np, name)) for name in _SUMMARIES},
         **{name: getattr(np, name) for name in _NUMPY_WORDS},
         "pd": pd,
         "TRUE": True,
@@ -168,7 +200,8 @@ def vocabulary(engine: str) -> dict[str, Any]:
     }
 
 
-_NUMPY_WORDS = ("sqrt", "log1p", "expm1", "floor", "sign", "sin", "cos", "mean", "median")
+_NUMPY_WORDS = ("sqrt", "log1p", "expm1", "floor", "sign", "sin", "cos")
+_SUMMARIES = ("mean", "median", "min", "max", "quantile")
 
 
 def settle_levels(name: str, labelled: Labelled) -> list[Any]:

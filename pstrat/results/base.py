@@ -13,7 +13,7 @@ from pstrat import diagnostics
 from pstrat.assumptions import short_name, shown_as
 from pstrat.display.plots import Style, forest
 from pstrat.display.tables import Report, Table, estimate_table, fixed
-from pstrat.errors import checks_keywords, warn
+from pstrat.errors import checks_keywords, choose, warn
 from pstrat.inference.estimates import Estimates, check_alpha
 from pstrat.inference.hypotheses import Wald
 from pstrat.inference.sandwich import Inference
@@ -103,6 +103,11 @@ class Results(abc.ABC):
         """A tidy frame with the strata named as readers see them."""
         labels = {name: style.label for name, style in self._styles.items()}
         return frame.assign(stratum=[labels.get(name, name) for name in frame["stratum"]])
+
+    def _chosen(self, name: str, strata: Sequence[Stratum]) -> Stratum:
+        """The stratum with this name, in `tidy` or as summaries show it."""
+        named = {label: u for u in strata for label in (u.name, shown_as(self._study.design, u))}
+        return named[choose("stratum", name, named)]
 
     def _table(
         self, title: str, frame: pd.DataFrame, labels: Sequence[str], alpha: float, **layout: Any

@@ -77,7 +77,7 @@ class CurveResults(FitResults):
         difference = choose("kind", kind, ("arms", "difference")) == "difference"
         rows = rows[(rows["arm"] == "difference") == difference]
         if stratum is not None:
-            rows = rows[rows["stratum"] == choose("stratum", stratum, rows["stratum"].unique())]
+            rows = rows[rows["stratum"] == self._chosen(stratum, self._study.design.targets).name]
         labels = (about.xlabel, about.ylabel + ", treated less control" * difference)
         return plots.curves(
             ax, rows, self._styles, about.column, labels, steps=about.is_probability
@@ -123,6 +123,8 @@ class CurveResults(FitResults):
         notes = ["Intervals are for the difference, and pointwise."]
         if self._kind.is_probability:
             notes[0] += " Each curve is sorted to be monotone and kept within 0 and 1."
+        if self._fit.estimator.orthogonal:
+            notes.append("The outcome model is fitted to the indicator of each point.")
         if len(points) > _SUMMARY_POINTS:
             notes.append(
                 f"The table shows {_SUMMARY_POINTS} of {len(points)} points; tidy() has them all."

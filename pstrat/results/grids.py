@@ -10,9 +10,9 @@ import numpy as np
 
 from pstrat.assumptions import check_shares, relax
 from pstrat.errors import PStratError, listing
-from pstrat.estimators.outcomes import Measured
+from pstrat.estimators.outcomes import Measured, RestrictedTime
 from pstrat.estimators.tilts import Ratio
-from pstrat.inference.sensitivity import EPSILONS, Departures, acts_on, probabilities_above_one
+from pstrat.inference.sensitivity import EPSILONS, Departures, acts_on, means_above
 from pstrat.limits import MAX_GRID_POINTS, MAX_REFITS
 from pstrat.numerics.tracing import Array
 from pstrat.strata import xi_limit
@@ -151,11 +151,18 @@ def scale_problems(
             f"{study.names.outcome!r} takes both signs, so a ratio of its means has no clear "
             'meaning. Use scale="difference".'
         )
-    elif study.outcome_is_binary and (counts := probabilities_above_one(departures, tilted)):
+    elif study.outcome_is_binary and (counts := means_above(1.0, departures, tilted)):
         yield (
             f"At the ends of this grid ({listing(counts)}) the ratio implies a probability above "
             f'1 on up to {max(counts.values()):,} rows. Use scale="odds", with '
             'method="multiply_robust".'
+        )
+    elif isinstance(outcome := departures.outcome, RestrictedTime) and (
+        counts := means_above(outcome.horizon, departures, tilted)
+    ):
+        yield (
+            f"At the ends of this grid ({listing(counts)}) the ratio implies mean survival past "
+            f"the horizon on up to {max(counts.values()):,} rows. Use values of eps nearer 1."
         )
 
 

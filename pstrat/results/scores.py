@@ -12,7 +12,7 @@ import pandas as pd
 from pstrat.assumptions import shown_as
 from pstrat.display import plots
 from pstrat.display.tables import Report, Table, fixed
-from pstrat.errors import PStratError, checks_keywords, choose
+from pstrat.errors import PStratError, checks_keywords
 from pstrat.estimators import design_stage
 from pstrat.estimators.weighted import Normalized
 from pstrat.inference.estimates import Estimates
@@ -173,10 +173,7 @@ class ScoreResults(Results):
         matplotlib.axes.Axes
         """
         design, sample = self._study.design, self._analysis.sample
-        by_name = {u.name: u for u in design.strata}
-        chosen = (
-            design.targets[0] if stratum is None else by_name[choose("stratum", stratum, by_name)]
-        )
+        chosen = design.targets[0] if stratum is None else self._chosen(stratum, design.strata)
         score = plain(self._analysis.scores.fitted_score(chosen, sample)).round(12)
         groups = {
             self._study.names.cell(c)[1:-1]: (score[r], sample.weights[r])

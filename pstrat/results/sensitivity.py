@@ -11,7 +11,7 @@ import pandas as pd
 from pstrat.assumptions import shown_as
 from pstrat.display import plots
 from pstrat.display.tables import Report
-from pstrat.errors import PStratError, checks_keywords, choose
+from pstrat.errors import PStratError, checks_keywords, choose, listing
 from pstrat.estimators.tilts import SCALES
 from pstrat.inference.estimates import check_alpha
 from pstrat.inference.sensitivity import (
@@ -55,6 +55,14 @@ class SensitivityResults(FitResults):
         strata = [u.name for block in self._blocks for u in block.strata]
         self._report_undefined(strata, [block.effects for block in self._blocks])
         self._tell(self._departures.refit_problems())
+        if doubtful := self._departures.doubtful_shares():
+            name = "xi" if "xi" in self._grid else "odds_ratio"
+            values = [float(f"{getattr(design, name) or 0:.3g}") for design in doubtful]
+            # Only a note: xi="auto" always comes this close to its limit.
+            self._notes.append(
+                f"At {name} = {listing(values)} a stratum's share is not clearly above zero, so "
+                "its interval there is only a guide."
+            )
 
     @checks_keywords
     def tipping_point(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -163,8 +171,7 @@ class SensitivityResults(FitResults):
         """The strata to plot, and the one or two parameters to plot them along."""
         strata = self._strata
         if stratum is not None:
-            choose("stratum", stratum, [u.name for u in strata])
-            strata = [u for u in strata if u.name == stratum]
+            strata = [self._chosen(stratum, strata)]
         varied = [name for name in self._grid if rows[name].nunique() > 1]
         if parameter is not None:
             varied = [choose("parameter", parameter, self._grid)]
@@ -303,7 +310,7 @@ class SensitivityResults(FitResults):
                 f"covers zero at {parameter} = {start:.3g}, but not once {parameter} passes "
                 f"{places}"
             )
-        return f"excludes zero at {parameter} = {start:.3g}, and reaches it at {places}"
+        return f"excludes zero at {parameter} = {start:.3g}, and first reaches it at {places}"
 
     def _definitions(self) -> Iterator[str]:
         design = self._study.design

@@ -100,9 +100,10 @@ def test_mostly_numbers(data, stray, column):
         fit_on(data.assign(**{column: text}), "age")
 
 
-def test_levels_that_differ_by_case_or_spaces(data):
-    with warned("'A ', 'a'"):
-        fit_on(data.assign(g=data["g"].replace("b", "A ")), "g")
+@pytest.mark.parametrize("twin", ["A", "a ", "a.", "\uff41"])
+def test_levels_that_differ_by_case_or_spaces(data, twin):
+    with warned(f"differ only by case.*'{twin}'"):
+        fit_on(data.assign(g=data["g"].replace("b", twin)), "g")
 
 
 @pytest.mark.parametrize("dtype", ["int8", "int16"])

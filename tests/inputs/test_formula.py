@@ -54,6 +54,10 @@ TERMS = {
     "bs(x1)": lambda d: [d.x1, d.x1**2, d.x1**3],
     "ns(x1, 3)": lambda d: natural_basis(d.x1, d.x1.quantile([0, 1 / 3, 2 / 3, 1]).tolist()),
     "I((x2 == 1) == TRUE)": lambda d: [d.x2],
+    "cut(age, c(0, 40, 60, Inf))": lambda d: [d.age > 40, d.age > 60],
+    "as.numeric(age > quantile(age, 0.3))": lambda d: [d.age > d.age.quantile(0.3)],
+    "splines::bs(x1)": lambda d: [d.x1, d.x1**2, d.x1**3],
+    "x1 %in% x2": lambda d: [d.x1 * d.x2],
     "g:x1": lambda d: [d.x1 * (d.g == level) for level in "abc"],
 }
 

@@ -45,5 +45,5 @@ def test_what_is_not_a_table_in_memory(data):
         fit(pl.from_pandas(data).lazy())
     with refused("not a table"):
         fit("trial.csv")
-    with refused("None of the 0 rows"):
+    with refused("no rows"):
         fit(data.head(0))

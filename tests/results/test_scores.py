@@ -80,7 +80,18 @@ def test_profiles_are_right_even_with_a_wrong_score_model():
 
 
 @pytest.mark.parametrize(
-    "term", ["scale(x1)", "poly(x1, 2)", "bs(x1, df=4)", "ns(x1, 3)", "cr(x1, df=3)", "x1 * g"]
+    "term",
+    [
+        "scale(x1)",
+        "poly(x1, 2)",
+        "bs(x1, df=4)",
+        "ns(x1, 3)",
+        "cr(x1, df=3)",
+        "x1 * g",
+        "I(age > median(age))",
+        "I(x1 / max(x1))",
+        "cut(age, c(0, 50, 99))",
+    ],
 )
 def test_predict_keeps_the_fitted_state(data, term):
     results = fit_on(data, term).score_results
@@ -95,3 +106,11 @@ def test_predict_with_other_levels(data):
         results.predict(coded.assign(g=9))
     with refused("no column 'x1'"):
         results.predict(coded[["g"]])
+
+
+@pytest.mark.parametrize(
+    "term", ["I(x1 - x1.mean())", "I(age > np.median(age))", "pd.qcut(x1, 3)", "cut(x1, 3)"]
+)
+def test_predict_refuses_a_term_that_depends_on_the_other_rows(data, term):
+    with refused("depends on the other rows"):
+        scores_of(data, term).predict(data[:50])

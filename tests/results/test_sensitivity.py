@@ -3,7 +3,17 @@ import pytest
 
 import pstrat
 import worlds
-from tests.support import METHODS, assert_recovers, assert_same, fit, misses, refused, warned, words
+from tests.support import (
+    METHODS,
+    SURVIVAL,
+    assert_recovers,
+    assert_same,
+    fit,
+    misses,
+    refused,
+    warned,
+    words,
+)
 from worlds import FORMULA, effects
 
 N = 100_000
@@ -89,8 +99,8 @@ def test_tipping_points_are_roots_and_not_grid_values(data):
         f"complier effect reaches zero at eps1 = {points.loc['complier', 'estimate']:.3g}" in text
     )
     assert (
-        f"excludes zero at eps1 = 1, and reaches it at {points.loc['complier', 'conf_low']:.3g}"
-        in text
+        "excludes zero at eps1 = 1, and first reaches it at "
+        f"{points.loc['complier', 'conf_low']:.3g}" in text
     )
     assert "always effect keeps its sign" in text
 
@@ -135,3 +145,14 @@ def test_bad_grids(data, options, message):
 def test_an_eps_that_can_move_nothing():
     with refused("Vary eps0 instead"):
         fit(worlds.trial(400, 1, "strong")).sensitivity(eps1=2)
+
+
+def test_a_ratio_that_implies_survival_past_the_horizon():
+    results = pstrat.psmodel(SURVIVAL, worlds.censored(600, 1)).fit(horizon=12)
+    with warned("past the horizon"):
+        results.sensitivity()
+
+
+def test_a_grid_says_where_a_stratum_nearly_vanishes(data):
+    assert "not clearly above zero" in words(fit(data).sensitivity(xi="auto"))
+    assert "not clearly above zero" not in words(fit(data).sensitivity(xi=[0, 0.1]))
