@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from pstrat.assumptions import Names, shown_as
 from pstrat.errors import PStratError, listing
@@ -13,6 +14,7 @@ from pstrat.estimators.outcomes import Measured
 from pstrat.estimators.stages import Analysis, Stages
 from pstrat.estimators.weighted import mean_weight, pooled_centre, weighted_cells
 from pstrat.inference.estimates import Estimates
+from pstrat.nuisance.censoring import score_test
 from pstrat.numerics.linalg import unidentified_directions
 from pstrat.numerics.tracing import Array, plain
 from pstrat.sample import Sample
@@ -21,6 +23,7 @@ from pstrat.strata import Cell, Design
 _POOR_OVERLAP = 0.05
 _FEW_ROWS = 5
 _UNEVEN = 0.1
+_CENSORING_LEVEL = 0.001
 
 
 def score_problems(analysis: Analysis) -> Iterator[str]:
@@ -92,8 +95,8 @@ def outcome_problems(stages: Stages, names: Names) -> Iterator[str]:
     if not stages.analysis.weight_missing:
         yield (
             f"{missing_outcomes(sample, names)} Those rows count toward the scores and "
-            "proportions but not the means. If the outcome is missing at random given the "
-            'covariates, use missing="weight".'
+            "proportions but not the means, as if lost by pure chance within their cell. If the "
+            'outcome is missing at random given the covariates, use missing="weight".'
         )
         return
     for cell in cells:
@@ -237,3 +240,23 @@ def check_follow_up(
                 f"Only {at_risk} rows of the cell {names.cell(cell)} are still followed at time "
                 f"{time:g}, so intervals there may be too narrow."
             )
+
+
+def censoring_problems(sample: Sample, design: Design, horizon: float) -> Iterator[str]:
+    """Censoring that follows the covariates biases the curves, even if survival does not."""
+    assert sample.outcome is not None
+    assert sample.event is not None
+    if sample.censoring_covariates is not None or len(sample.x) == 1:
+        return
+    weights = np.ones(len(sample)) if sample.counts is None else sample.counts
+    weights = weights if sample.observed is None else weights * sample.observed
+    chi2, df = 0.0, 0
+    for rows in map(sample.rows.__getitem__, design.target_cells):
+        time = np.minimum(sample.outcome[rows], horizon)
+        each, slopes = score_test(time, sample.event[rows], sample.x[:, rows], weights[rows])
+        chi2, df = chi2 + each * weights[rows].sum(), df + slopes
+    if df and special.chdtrc(df, chi2) < _CENSORING_LEVEL:
+        yield (
+            f"The covariates predict censoring (p < {_CENSORING_LEVEL:g}), which biases the "
+            "effects. Name those that do in censoring=."
+        )

@@ -61,16 +61,15 @@ class Fitting:
         self.notes.append(
             f"Learners are cross-fitted in {folds.count} folds (rng={self.seed}), and learned "
             f"scores and propensities are kept {learners.MARGIN:g} from 0 and 1. The standard "
-            "errors take each learner to be consistent."
+            "errors then need all three models to be right, the parametric ones included."
         )
         return folds
 
     def analysis(self, needs_scores: bool = True) -> Analysis:
         study = self.study
-        scores = self._scores() if needs_scores else MultinomialScores(study.design, logits=())
-        analysis = Analysis(
-            study.sample, scores, self._propensity(), study.options.missing == "weight"
-        )
+        propensity = self._propensity()
+        scores = self._scores(propensity) if needs_scores else MultinomialScores(study.design, ())
+        analysis = Analysis(study.sample, scores, propensity, study.options.missing == "weight")
         if needs_scores:
             self.tell(diagnostics.score_problems(analysis))
         self.tell(diagnostics.overlap_problems(analysis))
@@ -105,6 +104,7 @@ class Fitting:
                 study.sample, study.design, study.names, float(horizon), "The horizon"
             )
         )
+        self.tell(diagnostics.censoring_problems(study.sample, study.design, float(horizon)))
         return RestrictedTime(float(horizon))
 
     def bootstrap(
@@ -136,9 +136,9 @@ class Fitting:
             None if progress == "auto" else progress,
         )
 
-    def _scores(self) -> ScoreModel:
+    def _scores(self, propensity: Propensity) -> ScoreModel:
         study, model = self.study, self.study.options.score_model
-        sample = study.sample.design_stage
+        sample = propensity.score_sample(study.sample)
         if learners.is_learner(model):
             return learners.LearnedScores.fit(study.design, sample, model, self.folds)
         return SCORE_MODELS[model].fit(study.design, sample)

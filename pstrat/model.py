@@ -72,7 +72,8 @@ class PSModel:
         scikit-learn classifier. By default treatment is completely randomized.
     censoring : str, optional
         For a ``Surv(time, event)`` outcome, the covariates of a Cox model of censoring in each
-        (Z, S) cell. By default censoring is independent within each cell.
+        (Z, S) cell. By default censoring is independent of survival and covariates within each
+        cell.
     engine : {"formulaic", "patsy"}
         Whose transforms and factor codings the covariates use.
 
@@ -329,7 +330,7 @@ class PSModel:
                 )
             return self
         model = copy.copy(self)
-        model._study = prepare(request.clustered_by(groups))
+        model._study = prepare(request.clustered_by(groups, self.formula))
         return model
 
 

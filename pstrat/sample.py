@@ -6,6 +6,7 @@ import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from pstrat.numerics.tracing import Array
 from pstrat.numerics.whitening import Covariates
@@ -58,6 +59,18 @@ class Sample:
     def design_stage(self) -> Sample:
         """The same rows with no outcome to read."""
         return replace(self, outcome=None, observed=None, event=None)
+
+    @functools.cached_property
+    def covariates_determine_propensity(self) -> bool:
+        """Whether the log odds of treatment are certain to be linear in the covariates."""
+        if self.propensity_covariates is not None:
+            columns = self.propensity_covariates.white
+        elif self.known_propensity is not None:
+            columns = special.logit(self.known_propensity)[None]
+        else:
+            return True
+        projected = (columns * self.weights) @ self.x.T / self.weights.sum() @ self.x
+        return bool(np.abs(columns - projected).max() < 1e-6)
 
     def arm_rows(self, arm: int) -> slice:
         cells = [rows for cell, rows in self.rows.items() if cell.arm == arm]

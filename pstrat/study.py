@@ -48,8 +48,13 @@ class Request:
         }
         return cls(frame, formula, models, options, tuple(notes))
 
-    def clustered_by(self, groups: Any) -> Request:
-        return replace(self, options=replace(self.options, groups=groups))
+    def clustered_by(self, groups: Any, text: str | None) -> Request:
+        """The formula `text` is read again, since a dot leaves out the clusters."""
+        terms = (*self.formula.terms, *(term for model in self.models.values() for term in model))
+        expressions = (*self.formula.roles, *factors_of(terms))
+        scope = {name: value for e in expressions for name, value in (e.borrowed or {}).items()}
+        options = replace(self.options, groups=groups)
+        return self.parse(self.frame, text or self.formula, options, scope)
 
 
 @dataclass(frozen=True)

@@ -39,14 +39,14 @@ def _gap(
 ) -> Value:
     """The mean of the cells for which `first` holds, less that of the others."""
 
+    def weights_in(cell: Cell) -> Value:
+        if not balanced:
+            return stages.observed_weights(cell, stages.weights)
+        # A cell keeps its size however many of its outcomes are missing.
+        return stages.observed_weights(cell, stages.balanced_weights) / stages.response_chance(cell)
+
     def mean(side: bool) -> Value:
-        weights = {
-            cell: stages.outcome_weights(cell)
-            if balanced
-            else stages.observed_weights(cell, stages.weights)
-            for cell in stages.design.target_cells
-            if first(cell) == side
-        }
+        weights = {c: weights_in(c) for c in stages.design.target_cells if first(c) == side}
         sums = add_up(total(w * outcome(stages, cell)) for cell, w in weights.items())
         return sums / add_up(total(w) for w in weights.values())
 

@@ -13,7 +13,7 @@ from pstrat.nuisance.censoring import uncensored_weights
 from pstrat.nuisance.propensity import Propensity
 from pstrat.nuisance.scores import TINY, ScoreModel
 from pstrat.numerics.regression import BINOMIAL
-from pstrat.numerics.tracing import Value, add_up, clip, part, total, weighted_mean
+from pstrat.numerics.tracing import Traced, Value, add_up, clip, part, total, weighted_mean
 from pstrat.sample import Sample
 from pstrat.strata import ARMS, Cell, Design, Stratum
 
@@ -40,7 +40,8 @@ class Analysis:
         return replace(self, sample=self.sample.design_stage)
 
     def under(self, design: Design) -> Analysis:
-        return replace(self, scores=self.scores.under(design, self.sample))
+        sample = self.propensity.score_sample(self.sample)
+        return replace(self, scores=self.scores.under(design, sample))
 
     def stages(self) -> Stages:
         """The stages at the sample's own weights, without derivatives."""
@@ -70,10 +71,7 @@ class Stages:
 
     @cached_property
     def own_arm_chance(self) -> Value:
-        """Each row's probability of the arm that it is in."""
-        treated = self.sample.indicator(self.sample.arm_rows(1))
-        chance = self.analysis.propensity.of_treatment(self.sample, self.weights)
-        return chance * (2 * treated - 1) + (1 - treated)
+        return self.analysis.propensity.of_own_arm(self.sample, self.weights)
 
     @cached_property
     def balanced_weights(self) -> Value:
@@ -86,10 +84,11 @@ class Stages:
 
     @cached_property
     def coefficients(self) -> list[Value]:
-        sample = self.sample
-        return [
-            m.traced(sample.x, sample.labels, self.weights) for m in self.analysis.scores.logits
-        ]
+        sample, scores = self.sample, self.analysis.scores
+        if not isinstance(self.weights, Traced):
+            return list(scores.coefficients)
+        weights = self.analysis.propensity.score_weights(sample, self.weights)
+        return [logit.traced(sample.x, sample.labels, weights) for logit in scores.logits]
 
     def share(self, stratum: Stratum, cell: Cell) -> Value:
         """On the rows of a shared cell, the chance of belonging to `stratum`."""

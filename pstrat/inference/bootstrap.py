@@ -13,7 +13,7 @@ from pstrat.inference.estimates import BootstrapEstimates, Estimates
 from pstrat.inference.parallel import run_in_batches
 from pstrat.inference.sandwich import Inference, evaluate, unit_influences
 from pstrat.numerics.logit import CoarsenedLogit
-from pstrat.numerics.tracing import Array
+from pstrat.numerics.tracing import Array, plain
 from pstrat.sample import Sample
 from pstrat.strata import Design
 
@@ -108,7 +108,9 @@ def _replicates(
     weights = [resampled_weights(sample, seed, replicate) for replicate, _ in tasks]
     fitted = [logits for _, logits in tasks]
     if twins is not None:
-        merged = np.array([np.bincount(twins, drawn, len(sample)) for drawn in weights])
+        with np.errstate(all="ignore"):  # a resample may lack an arm; its draws are then NaN
+            balanced = [plain(analysis.propensity.score_weights(sample, w)) for w in weights]
+        merged = np.array([np.bincount(twins, drawn, len(sample)) for drawn in balanced])
         fitted = scores.refit(sample, merged)
     refitted = (replace(analysis, scores=scores.with_logits(logits)) for logits in fitted)
     draws = (evaluate(statistic, Stages(*pair)) for pair in zip(refitted, weights, strict=True))

@@ -212,7 +212,9 @@ def omitted_covariate_eps(departures: Departures, columns: list[str]) -> dict[st
     sample = replace(
         full.sample, covariates=full.sample.covariates.without(columns, full.sample.weights)
     )
-    reduced = replace(full, sample=sample, scores=full.scores.on(sample))
+    reduced = replace(
+        full, sample=sample, scores=full.scores.on(full.propensity.score_sample(sample))
+    )
     # Plain weighted means isolate the weights, which are all that ignorability is about.
     estimator = Normalized() if departures.scale.linear else departures.estimator
     compared = replace(departures, estimator=estimator, as_published=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,11 +64,21 @@ def read_outcome(role: Expression, columns: Columns, engine: str, wanted: Array)
     """Evaluate the outcome on those of the `wanted` rows that have all its columns."""
     present = wanted & ~missing_in((columns[name] for name in role.columns), len(wanted))
     if not present.any():
-        raise PStratError(f"The outcome {role.text!r} is missing on every row. Check the column.")
+        raise PStratError(
+            f"The outcome {role.text!r} is missing on every row. Check the column, or for the "
+            "design stage alone leave it out, as in '~ x | s | z'."
+        )
     value = role.evaluate(select(columns, role.columns, present), engine, {})
     values = np.full(len(wanted), np.nan)
     if not isinstance(value, Surv):
         values[present] = _outcome_numbers(role, value)
+        if (undefined := np.isnan(values[present]).sum()) and not re.search(
+            r"\b(NA|nan)\b", role.text
+        ):
+            raise PStratError(
+                f"The outcome {role.text!r} is not a number on {undefined:,} rows that have all "
+                "its columns. Mend those values, or set them to NaN in the data."
+            )
         return Response(values, None)
     values[present] = _outcome_numbers(role, value.time)
     if (values < 0).any():

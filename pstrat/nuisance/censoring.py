@@ -33,6 +33,15 @@ def uncensored_weights(time: Array, event: Array, x: Array, weights: Value) -> V
     return exp(clip(exposure, 0.0, 50.0)) * event
 
 
+def score_test(time: Array, event: Array, x: Array, weights: Array) -> tuple[float, int]:
+    """Whether `x` predicts censoring: a chi-squared for each observation, and its degrees."""
+    risk_sets, slopes = _RiskSets(time, event, weights), identified_basis(x, weights)[1:] @ x
+    if not risk_sets.size:
+        return 0.0, 0
+    _, gradient, information = _Fit(risk_sets, slopes, np.zeros(len(slopes))).surface()
+    return float(gradient @ repaired_inverse(information) @ gradient), len(slopes)
+
+
 class _RiskSets:
     """Which censoring times each row outlived, and which one it was censored at."""
 

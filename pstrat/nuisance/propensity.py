@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from pstrat.numerics.regression import BINOMIAL
-from pstrat.numerics.tracing import Array, Value, clip, part, total
+from pstrat.numerics.tracing import Array, Value, clip, part, plain, total
 from pstrat.sample import Sample
 
 
@@ -26,6 +26,26 @@ class Propensity(abc.ABC):
     @abc.abstractmethod
     def of_treatment(self, sample: Sample, weights: Value) -> Value:
         """P(Z = 1 | X), for each row or once for all."""
+
+    def of_own_arm(self, sample: Sample, weights: Value) -> Value:
+        """Each row's probability of the arm that it is in."""
+        treated = sample.indicator(sample.arm_rows(1))
+        return self.of_treatment(sample, weights) * (2 * treated - 1) + (1 - treated)
+
+    def score_weights(self, sample: Sample, weights: Value) -> Value:
+        """The case weights that the scores are fitted with.
+
+        If treatment depends on more than the covariates, the arms can differ in their strata even
+        given the covariates. Inverse probabilities remove that; halved, they average about 1.
+        """
+        if sample.covariates_determine_propensity:
+            return weights
+        return weights / self.of_own_arm(sample, weights) * 0.5
+
+    def score_sample(self, sample: Sample) -> Sample:
+        """The sample that the scores are fitted to."""
+        weights = plain(self.score_weights(sample, sample.weights))
+        return replace(sample.design_stage, weights=weights)
 
 
 class Randomized(Propensity):

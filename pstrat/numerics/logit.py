@@ -15,7 +15,7 @@ import numpy as np
 
 from pstrat.numerics.linalg import grams, repaired_inverse, row_blocks
 from pstrat.numerics.newton import TOLERANCE, Surface, maximize_together
-from pstrat.numerics.tracing import Array, Traced, Value, node, plain
+from pstrat.numerics.tracing import Array, Value, node, plain
 
 _BOUNDARY_CURVATURE = 1e-9
 # A refit stops within this much of its maximum log-likelihood, far inside resampling noise.
@@ -65,10 +65,8 @@ class CoarsenedLogit:
 
     def traced(self, x: Array, labels: Array, weights: Value) -> Value:
         """The coefficients as a function of the case weights that they were fitted with."""
-        if not isinstance(weights, Traced):
-            return self.coefficients
         assert self.information is not None
-        inverse = repaired_inverse(self.information) / weights.value[self.rows].sum()
+        inverse = repaired_inverse(self.information) / plain(weights)[self.rows].sum()
         x, labels = x[:, self.rows], labels[self.rows]
         residuals = np.empty((len(self.mixing) - 1, len(labels)))
         for rows in row_blocks(len(labels)):
@@ -78,7 +76,7 @@ class CoarsenedLogit:
 
         def pullback(adjoint: Array) -> Array:
             solved = (adjoint @ inverse).reshape(-1, len(x))
-            result = np.zeros((len(adjoint), weights.value.size))
+            result = np.zeros((len(adjoint), plain(weights).size))
             informative = result[:, self.rows]
             for rows in row_blocks(len(labels)):
                 by_category = (solved @ x[:, rows]).reshape(len(adjoint), len(residuals), -1)

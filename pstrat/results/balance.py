@@ -146,7 +146,8 @@ class ProfileResults(Results):
     """The mean of each covariate in each stratum.
 
     The means are augmented by the score model's residuals, so in a randomized trial they hold
-    even if that model is wrong. By chance one can fall outside its covariate's range.
+    even if that model is wrong, except under an odds ratio. By chance one can fall outside its
+    covariate's range.
     """
 
     def __init__(

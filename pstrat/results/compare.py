@@ -152,7 +152,10 @@ class ComparisonResults(FitResults):
             self._remarks.append(f"The {estimator.name} method is left out. {reason}")
             return
         self._tell(problem for problem in problems if problem not in self._notes)
-        assumption = ", ".join([*self._given, "principal ignorability", estimator.needs])
+        needs = estimator.needs
+        if study.design.odds_ratio and estimator.orthogonal:
+            needs = "score model and 1 other"
+        assumption = ", ".join([*self._given, "principal ignorability", needs])
         self._rows.append(
             ([u.name for u in study.design.targets], estimator.name, assumption, effects)
         )

@@ -82,6 +82,8 @@ def design_notes(study: Study, inference: Inference, covariates: bool = True) ->
             "are weighted by its inverse probability "
             f"({propensity.description}{'' if model is None else ' on ' + _listed(model.names)})."
         )
+    if covariates and not sample.covariates_determine_propensity:
+        yield "The propensity is not linear in the covariates, so its weights enter the scores too."
     yield describe(study.design, study.names)
     if covariates:
         yield f"Covariates: {_listed(sample.covariates.names)}."
@@ -109,7 +111,7 @@ def outcome_notes(study: Study) -> Iterator[str]:
     if sample.event is not None:
         model = sample.censoring_covariates
         yield (
-            "Censoring is taken to be independent of survival within each cell"
+            "Within each cell, censoring is taken to be independent of survival and covariates"
             + ("." if model is None else f", given a Cox model on {_listed(model.names)}.")
         )
 

@@ -105,3 +105,16 @@ def test_intervals_cover_on_the_papers_design():
     ]
     assert (np.mean(np.array(errors) < 1.96, axis=0) > 0.895).all()
     assert 0.8 < np.sqrt(np.mean(np.square(errors))) < 1.15
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_randomization_stratified_by_something_that_the_scores_leave_out(method):
+    rng = np.random.default_rng(9)
+    x, site = rng.integers(2, size=(2, N))
+    chance = np.where(site, 0.8, 0.2)
+    z = rng.random(N) < chance
+    s = z & (rng.random(N) < np.array([[0.1, 0.7], [0.6, 0.8]])[x, site])
+    data = {"x": x, "site": site, "z": z, "s": s, "y": 3 * x + s + rng.normal(size=N)}
+    for propensity in (chance, "site"):
+        results = fit(data, "y ~ x | s | z", method, propensity=propensity)
+        assert_recovers(results, {"complier": 1, "never": 0})

@@ -26,13 +26,13 @@ def resample(results, data, replicate):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("groups", [None, "cluster"])
-def test_a_replicate_is_a_full_fit_to_resampled_rows(method, groups):
+@pytest.mark.parametrize(("groups", "propensity"), [(None, "x1 + I(x1^2)"), ("cluster", "x1")])
+def test_a_replicate_is_a_full_fit_to_resampled_rows(method, groups, propensity):
     data = worlds.clustered(1200, 2).round({"x1": 1})  # so that rows have twins
-    results = boot(data, method=method, n_boot=4, groups=groups, propensity="x1")
+    results = boot(data, method=method, n_boot=4, groups=groups, propensity=propensity)
     for replicate, draw in results.draws.iterrows():
         rows = resample(results, data, replicate)
-        refit = fit(rows, method=method, propensity="x1")
+        refit = fit(rows, method=method, propensity=propensity)
         assert ((draw - refit.params).abs() < 0.01 * refit.bse).all()
         if groups:
             assert (rows["cluster"].value_counts() % 30 == 0).all()

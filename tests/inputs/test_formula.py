@@ -182,3 +182,15 @@ def test_a_matrix_too_large_is_refused_by_its_term():
         fit_on(data, "poly(a, 100000)")
     with refused("past the limit"):
         fit_on(data, "(a + b + c)^40")
+
+
+def test_a_dot_leaves_out_clusters_given_at_fit_time(data):
+    wide, formula = data.assign(site=data.index % 40), "y ~ . + threshold(age) | s | z"
+    late = pstrat.psmodel(formula, wide).fit(cov_type="cluster", cov_kwds={"groups": "site"})
+    assert_same(late, pstrat.psmodel(formula, wide, groups="site").fit())
+
+
+def test_an_outcome_expression_that_fails_is_not_taken_as_missing(data):
+    with refused("'log\\(y - 2\\)' is not a number"):
+        fit(data, "log(y - 2) ~ x1 | s | z")
+    assert_same(fit(data, "ifelse(s == 1, y, NA) ~ x1 + x2 | s | z"), fit(data, truncated=True))

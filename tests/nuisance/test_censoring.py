@@ -9,7 +9,16 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import pstrat
 import worlds
 from pstrat.nuisance.censoring import uncensored_weights
-from tests.support import METHODS, SURVIVAL, assert_recovers, assert_same, fit, misses, refused
+from tests.support import (
+    METHODS,
+    SURVIVAL,
+    assert_recovers,
+    assert_same,
+    fit,
+    misses,
+    refused,
+    words,
+)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -108,3 +117,14 @@ def test_refusals():
         pstrat.psmodel(SURVIVAL, data.assign(time=data["time"] - 3))
     with refused("needs a survival outcome"):
         fit(data, censoring="x1")
+
+
+@pytest.mark.parametrize("informative", [False, True])
+def test_covariates_that_predict_censoring_are_pointed_out(informative):
+    data = worlds.censored(1000, 7, informative)
+    assert (
+        "predict censoring" in words(pstrat.psmodel(SURVIVAL, data).fit(horizon=12))
+    ) == informative
+    assert "predict censoring" not in words(
+        pstrat.psmodel(SURVIVAL, data, censoring="x1").fit(horizon=12)
+    )

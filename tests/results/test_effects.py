@@ -150,3 +150,12 @@ def test_the_comparison_holds_each_analysis_with_its_assumption(data):
 @pytest.mark.parametrize("options", [{"truncated": True}, {"xi": 0.1}])
 def test_the_wald_estimate_is_left_out_where_it_does_not_apply(data, options):
     assert "Wald IV" not in set(fit(data, **options).compare().tidy()["method"])
+
+
+def test_intention_to_treat_keeps_the_size_of_a_cell_that_loses_outcomes(data):
+    cell = (data["z"] == 1) & (data["s"] == 0)
+    lossy = data.assign(y=data["y"].mask(cell & (data.index % 2 == 0)))
+    filled = lossy.fillna({"y": lossy["y"][cell].mean()})
+    assert fit(lossy).compare().tidy()["estimate"][0] == pytest.approx(
+        filled.groupby("z")["y"].mean().diff()[1]
+    )
