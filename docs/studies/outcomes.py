@@ -98,7 +98,7 @@ def study(name: str, case: Case) -> dict:
         performance(compared(results, truth), ["stratum"])["bias"].abs().max()
         for results in (case.analyse(large, X), naive)
     )
-    coverage = performance(repeat(partial(one_sample, name, truth)), ["stratum"])["coverage"]
+    coverage = performance(repeat(partial(one_sample, name, truth), 5000), ["stratum"])["coverage"]
     return {
         "effect on": name,
         "largest error, n = 1,000,000": ours,

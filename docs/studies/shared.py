@@ -62,9 +62,10 @@ def performance(rows: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 def by_stratum(table: pd.DataFrame, by: list[str], values: list[str]) -> pd.DataFrame:
     """A `performance` table with a column for each value and stratum."""
+    strata = [name for name in ("complier", "always", "never") if name in set(table["stratum"])]
     keys = table[by].drop_duplicates()
     wide = table.pivot(index=by, columns="stratum", values=values)
-    wide = wide[[(value, name) for value in values for name in table["stratum"].unique()]]
+    wide = wide[[(value, name) for value in values for name in strata]]
     wide.columns = [f"{value}: {name}" for value, name in wide.columns]
     return keys.merge(wide.reset_index(), on=by)
 

@@ -3,8 +3,7 @@
 Needs ``pip install statspai``, PSTRAT_DATA, about 4 GB of memory and an idle machine.
 """
 
-import statistics
-import time
+import timeit
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -22,14 +21,10 @@ COVARIATES = ["x1", "x2", "x3", "x4", "x5"]
 FORMULA = f"y ~ {' + '.join(COVARIATES)} | s | z"
 
 
-def seconds(work: Callable[[], object], runs: int) -> float:
-    """The median of several runs."""
-    times = []
-    for _ in range(runs):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+def seconds(*works: Callable[[], object], rounds: int = 7) -> list[float]:
+    """Each one's median time. They take turns, so that a busy spell of the machine hits all."""
+    times = [[timeit.timeit(work, number=1) for work in works] for _ in range(rounds)]
+    return np.median(times, axis=0).tolist()
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
@@ -48,16 +43,15 @@ def fit(formula: str, data: pd.DataFrame, **options: object) -> pd.DataFrame:
 def flu_rows() -> list[tuple[str, str, str, str]]:
     flu = real_flu()
     roles = {"y": "outcome", "treat": "assign", "strata": "receive", "covariates": FLU_COVARIATES}
-    peer = seconds(
+    results, eps = pstrat.psmodel(FLU_FORMULA, flu).fit(), np.geomspace(0.5, 2, 25)
+    peer, default, resampled, grid = seconds(
         partial(
             statspai.principal_strat, flu, **roles, method="principal_score", n_boot=500, seed=1
         ),
-        3,
+        partial(fit, FLU_FORMULA, flu),
+        partial(fit, FLU_FORMULA, flu, cov_type="bootstrap", n_boot=500, rng=1),
+        lambda: results.sensitivity(eps1=eps, eps0=eps).tidy(),
     )
-    default = seconds(partial(fit, FLU_FORMULA, flu), 21)
-    resampled = seconds(partial(fit, FLU_FORMULA, flu, cov_type="bootstrap", n_boot=500, rng=1), 7)
-    results, eps = pstrat.psmodel(FLU_FORMULA, flu).fit(), np.geomspace(0.5, 2, 25)
-    grid = seconds(lambda: results.sensitivity(eps1=eps, eps0=eps).tidy(), 21)
     return [
         ("flu, statspai with 500 replicates", f"{peer:.1f} s", "", ""),
         (
@@ -77,27 +71,29 @@ def flu_rows() -> list[tuple[str, str, str, str]]:
 
 
 def large_rows() -> list[tuple[str, str, str, str]]:
-    rows, times = [], {}
-    for n in (1_000_000, 10_000_000):
-        data = pstrat.datasets.simulate(n=n, rng=1)[[*COVARIATES, "y", "s", "z"]]
-        times[n] = seconds(partial(fit, FORMULA, data), 5 if n == 1_000_000 else 3)
-        if n == 1_000_000:
-            s, x = data["s"].to_numpy(), sm.add_constant(data[COVARIATES].to_numpy())
-            logit = seconds(lambda s=s, x=x: sm.Logit(s, x).fit(disp=False), 5)
-            rows.append((f"{n:,} rows, statsmodels Logit", f"{logit:.2f} s", "", ""))
-            ratio = (f"{times[n] / logit:.1f} Logit fits", "at most 3")
-        else:
-            ratio = (f"{times[n] / times[1_000_000]:.1f} times that of 1,000,000", "at most 12")
-        rows.append((f"{n:,} rows, default fit", f"{times[n]:.2f} s", *ratio))
-        peak, matrix = peak_bytes(partial(fit, FORMULA, data)), n * 6 * 8
-        rows.append(
-            (
-                f"{n:,} rows, peak memory",
-                f"{peak / 1e6:,.0f} MB",
-                f"{peak / matrix:.1f} design matrices",
-                "at most 6",
-            )
-        )
+    sizes = (1_000_000, 10_000_000)
+    frames = [pstrat.datasets.simulate(n=n, rng=1)[[*COVARIATES, "y", "s", "z"]] for n in sizes]
+    fits = [partial(fit, FORMULA, frame) for frame in frames]
+    s, x = frames[0]["s"].to_numpy(), sm.add_constant(frames[0][COVARIATES].to_numpy())
+    logit, small, large = seconds(lambda: sm.Logit(s, x).fit(disp=False), *fits)
+    rows = [
+        ("1,000,000 rows, statsmodels Logit", f"{logit:.2f} s", "", ""),
+        (
+            "1,000,000 rows, default fit",
+            f"{small:.2f} s",
+            f"{small / logit:.1f} Logit fits",
+            "at most 3",
+        ),
+        (
+            "10,000,000 rows, default fit",
+            f"{large:.1f} s",
+            f"{large / small:.1f} times as long",
+            "at most 12",
+        ),
+    ]
+    for n, peak in zip(sizes, map(peak_bytes, fits), strict=True):
+        relative = f"{peak / (n * x.shape[1] * 8):.1f} design matrices"
+        rows.append((f"{n:,} rows, peak memory", f"{peak / 1e6:,.0f} MB", relative, "at most 6"))
     return rows
 
 

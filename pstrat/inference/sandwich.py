@@ -68,10 +68,13 @@ def influence_values(analysis: Analysis, statistic: Statistic) -> tuple[Array, l
     unit_weights = sample.weights
     if sample.groups is None and sample.counts is not None:
         unit_weights = sample.weights / sample.counts
+    weighted = bool((unit_weights != 1).any())
     values, pieces = [], []
     with np.errstate(all="ignore"):
         for estimate in statistic(Stages(analysis, weights)):
-            influence = derivative(estimate, weights) * unit_weights
+            influence = derivative(estimate, weights)
+            if weighted:
+                influence = influence * unit_weights
             if sample.groups is not None:
                 influence = np.array([np.bincount(sample.groups, row) for row in influence])
             values.append(plain(estimate))

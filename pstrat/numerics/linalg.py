@@ -20,7 +20,7 @@ _NO_VARIANCE = 1e-10
 
 def row_blocks(count: int, sharing: int = 1) -> Iterator[slice]:
     """Slices of rows so small that the work of `sharing` fits on one stays in the cache."""
-    return _slices(count, _CACHE_ROWS * 4 // max(sharing, 4))
+    return _slices(count, _CACHE_ROWS * 2 // max(sharing, 2))
 
 
 def _slices(count: int, size: int) -> Iterator[slice]:
@@ -33,26 +33,26 @@ def column_blocks(count: int, rows: int, most: int = 128) -> list[slice]:
 
 
 def gram(x: Array, weights: Array) -> Array:
-    result = np.zeros((len(x), len(x)))
-    for rows in row_blocks(x.shape[1]):
-        result += (x[:, rows] * weights[rows]) @ x[:, rows].T
+    if len(weights) > _CACHE_ROWS:
+        blocks = (gram(x[:, rows], weights[rows]) for rows in row_blocks(len(weights)))
+        return functools.reduce(np.add, blocks)
+    result: Array = (x * weights) @ x.T
     return result
 
 
-def grams(x: Array, weights: Array) -> Array:
-    """`gram` for each row of `weights`, on rows of `x` that are few enough for the cache."""
-    rows, width = weights.reshape(-1, x.shape[1]), len(x)
-    if len(rows) <= width:
-        result = np.array([(x * row) @ x.T for row in rows])
+def packed_grams(x: Array, weights: Array) -> Array:
+    """The distinct entries of `gram` for each row of `weights`, on one block of rows."""
+    rows, (first, second, _) = weights.reshape(-1, x.shape[1]), pairs(len(x))
+    if len(rows) <= len(x):
+        result = np.array([((x * row) @ x.T)[first, second] for row in rows])
     else:  # the products of the columns then repay themselves, in one matrix product
-        first, second, places = _pairs(width)
-        result = (rows @ (x[first] * x[second]).T)[:, places]
-    return result.reshape(*weights.shape[:-1], width, width)
+        result = rows @ (x[first] * x[second]).T
+    return result.reshape(*weights.shape[:-1], -1)
 
 
 @functools.cache
-def _pairs(width: int) -> tuple[Array, Array, Array]:
-    """The distinct pairs of columns, and the place among them of each entry of a Gram matrix."""
+def pairs(width: int) -> tuple[Array, Array, Array]:
+    """The distinct pairs, and the place among them of each entry of a symmetric matrix."""
     first, second = np.triu_indices(width)
     places = np.empty((width, width), dtype=int)
     places[first, second] = places[second, first] = np.arange(len(first))
@@ -77,10 +77,12 @@ def identified_basis(x: Array, weights: Array) -> Array:
         if np.vdot(basis, basis) < 1 / _NO_VARIANCE:
             return basis
     means = moments[0, 1:]
-    variances, directions = np.linalg.eigh(moments[1:, 1:] - np.outer(means, means))
+    variances, directions = np.linalg.eigh(moments[1:, 1:] - means * means[:, None])
     varies = variances > _NO_VARIANCE
     slopes = (directions[:, varies] / np.sqrt(variances[varies])).T
-    return np.vstack([np.eye(1, len(x)), np.column_stack([-slopes @ means, slopes])])
+    basis = np.eye(len(slopes) + 1, len(x))
+    basis[1:, 0], basis[1:, 1:] = -slopes @ means, slopes
+    return basis
 
 
 def repaired_inverse(information: Array) -> Array:

@@ -7,13 +7,12 @@ identity `mixing` is the ordinary logit. Category 0 is the reference.
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pstrat.numerics.linalg import grams, repaired_inverse, row_blocks
+from pstrat.numerics.linalg import packed_grams, pairs, repaired_inverse, row_blocks
 from pstrat.numerics.newton import TOLERANCE, Surface, maximize_together
 from pstrat.numerics.tracing import Array, Value, node, plain
 
@@ -90,16 +89,24 @@ class CoarsenedLogit:
     ) -> list[CoarsenedLogit]:
         """A fit for each row of `weights`."""
         sizes = weights.sum(axis=1)
+        shares = weights / sizes[:, None].clip(1e-300)
 
-        def surfaces(active: list[int], points: Array) -> Iterator[Surface]:
-            count, width = points.shape
-            sums = [np.zeros(count), np.zeros((count, width)), np.zeros((count, width, width))]
-            for rows in row_blocks(len(labels), sharing=count):
-                mixing = self._mixing_of(labels[rows])
-                pieces = _log_likelihood(points, x[:, rows], mixing, weights[active, rows])
-                sums = [so_far + piece for so_far, piece in zip(sums, pieces, strict=True)]
-            means = ((total.T / sizes[active]).T for total in sums)
-            return map(Surface._make, zip(*means, strict=True))
+        def surfaces(active: list[int], points: Array) -> Iterable[Surface]:
+            if not len(labels):  # a resample that lacks the arm
+                return [Surface(np.nan, point, np.eye(len(point))) for point in points]
+            own = shares if len(active) == len(shares) else shares[active]
+            pieces = (
+                _log_likelihood(points, x[:, rows], self._mixing_of(labels[rows]), own[:, rows])
+                for rows in row_blocks(len(labels), sharing=len(points))
+            )
+            heights, gradients, curvatures = sums = next(pieces)
+            for piece in pieces:
+                for so_far, more in zip(sums, piece, strict=True):
+                    so_far += more
+            heights[sizes[active] == 0] = np.nan
+            gradients = gradients.swapaxes(0, 1).reshape(points.shape)
+            informations = _informations(curvatures, len(self.mixing) - 1, len(x))
+            return map(Surface, heights.tolist(), gradients, informations)
 
         maxima = maximize_together(surfaces, [self.coefficients] * len(weights), tolerance)
         return [
@@ -166,23 +173,23 @@ def _posteriors(points: Array, x: Array, mixing: Array) -> tuple[Array, Array, A
 def _log_likelihood(
     points: Array, x: Array, mixing: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """Each fit's log-likelihood, gradient and negative Hessian."""
+    """Each fit's log-likelihood, its gradient by category, and its curvature by pair of them."""
     prior, posterior, likelihood = _posteriors(points, x, mixing)
     weighted_prior, weighted_posterior = prior * weights, posterior * weights
     residuals = weighted_posterior - weighted_prior
-    fits, free, width = len(points), len(prior), len(x)
-    pairs = list(itertools.combinations_with_replacement(range(free), 2))
-    curvatures = np.empty((len(pairs), *weights.shape))
-    for curvature, (j, k) in zip(curvatures, pairs, strict=True):
+    first, second, _ = pairs(len(prior))
+    curvatures = np.empty((len(first), *weights.shape))
+    for curvature, j, k in zip(curvatures, first, second, strict=True):
         np.multiply(weighted_posterior[j], posterior[k], out=curvature)
         curvature -= weighted_prior[j] * prior[k]
         if j == k:
             curvature -= residuals[j]
-    information = np.empty((fits, free, width, free, width))
-    for block, (j, k) in zip(grams(x, curvatures), pairs, strict=True):
-        information[:, j, :, k] = information[:, k, :, j] = block
-    return (
-        np.einsum("fn,fn->f", weights, np.log(likelihood)),
-        (residuals @ x.T).swapaxes(0, 1).reshape(fits, -1),
-        information.reshape(fits, free * width, -1),
-    )
+    heights = np.einsum("fn,fn->f", weights, np.log(likelihood, out=likelihood))
+    return heights, residuals @ x.T, packed_grams(x, curvatures)
+
+
+def _informations(curvatures: Array, free: int, width: int) -> Array:
+    """Each fit's negative Hessian, from its entries by pair of categories and pair of columns."""
+    by_category, by_column = pairs(free)[2], pairs(width)[2]
+    entries = curvatures.swapaxes(0, 1)[:, by_category[:, None, :, None], by_column[:, None, :]]
+    return np.ascontiguousarray(entries).reshape(-1, free * width, free * width)

@@ -70,7 +70,7 @@ def test_three_values_or_one(data):
         lambda d: d.astype(object),
         lambda d: d.assign(g=pd.Categorical(d["g"], ["unused", "c", "a", "b", "spare"])),
         lambda d: d.assign(age=d["age"] * 1e9, x1=d["x1"] * 1e-9),
-        lambda d: pl.from_pandas(d, nan_to_null=False),
+        lambda d: pl.from_pandas(d).with_columns(pl.col("x1").fill_null(np.nan)),
         lambda d: pl.from_pandas(d).with_columns(
             pl.col("g").cast(pl.Categorical), pl.col("z") == 1
         ),
