@@ -285,7 +285,7 @@ class PSModel:
             inference = fitting.bootstrap(analysis, estimator, interval, n_boot, n_jobs, progress)
         elif n_boot != _REPLICATES:
             fitting.tell([f'n_boot={n_boot!r} is ignored without cov_type="bootstrap".'])
-        estimates = inference(functools.partial(estimator.means_and_proportions, outcome))
+        estimates = inference(functools.partial(estimator.overview, outcome))
         scores = ScoreResults(model, study, with_uncertainty(inference), score_notes)
         fit = Fit(study, inference, estimator, outcome, tuple(fitting.notes))
         return PSResults(fit, scores, estimates, cov_type)

@@ -71,6 +71,14 @@ class Estimator(abc.ABC):
     def all_proportions(self, stages: Stages) -> Iterator[Value]:
         return (self.proportion(stages, stratum) for stratum in stages.design.strata)
 
-    def means_and_proportions(self, outcome: Outcome, stages: Stages) -> Iterator[Value]:
-        yield from self.all_means(outcome, stages)
+    def overview(self, outcome: Outcome, stages: Stages) -> Iterator[Value]:
+        """Each stratum's effect and two means, and then the proportions.
+
+        The means carry no uncertainty here, which would double the sandwich's work.
+        """
+        for stratum in stages.design.targets:
+            treated, control = self.if_defined(
+                stages, stratum, self.means(stages, stratum, outcome)
+            )
+            yield from (treated - control, plain(treated), plain(control))
         yield from self.all_proportions(stages)

@@ -47,7 +47,8 @@ class Estimates(abc.ABC):
         return np.zeros(len(self.value), dtype=int)
 
     def take(self, positions: Array | slice | list[int]) -> Estimates:
-        return self.linear(np.eye(len(self.value))[positions])
+        # Indexed, so that an undefined estimate does not spread to the others.
+        return replace(self.linear(np.eye(len(self.value))[positions]), value=self.value[positions])
 
     def without_noise(self, size: Array | float) -> Estimates:
         """Zero where both an estimate and its error are below `size`: their ratio means nothing."""

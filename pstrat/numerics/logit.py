@@ -128,17 +128,20 @@ def category_probabilities(coefficients: Value, x: Array, prior: Array) -> dict[
     slopes = np.concatenate([np.zeros(len(x)), plain(coefficients)]).reshape(-1, len(x))[allowed]
     slopes[:, 0] += np.log(prior[allowed])  # the first row of x is the constant
     shares = slopes @ x
-    shares -= shares.max(axis=0)
-    np.exp(shares, out=shares)
-    shares /= shares.sum(axis=0)
+    for rows in row_blocks(x.shape[1]):
+        block = shares[:, rows]
+        block -= block.max(axis=0)
+        np.exp(block, out=block)
+        block /= block.sum(axis=0)
 
     def pullback(own: int, adjoint: Array) -> Array:
         result = np.zeros((len(adjoint), len(prior), len(x)))
-        scaled = adjoint * shares[own]
-        for other, category in enumerate(allowed):
-            if other != own:
-                moved = (scaled * shares[other]) @ x.T
-                result[:, category] -= moved
+        for other in set(range(len(allowed))) - {own}:
+            for rows in row_blocks(x.shape[1]):
+                moved = (adjoint[:, rows] * (shares[own, rows] * shares[other, rows])) @ x[
+                    :, rows
+                ].T
+                result[:, allowed[other]] -= moved
                 result[:, allowed[own]] += moved
         return result[:, 1:].reshape(len(adjoint), -1)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from pstrat.numerics.linalg import gram, identified_basis, repaired_inverse
+from pstrat.numerics.linalg import gram, identified_basis, repaired_inverse, row_blocks
 from pstrat.numerics.newton import Maximum, Surface, maximize
 from pstrat.numerics.tracing import Array, Value, node, plain
 
@@ -19,11 +19,14 @@ def least_squares(x: Array, y: Value, weights: Value) -> Value:
     basis = identified_basis(x, w)
     inverse = basis.T @ basis / w.sum()
     coefficients = (outcomes * w) @ x.T @ inverse
-    return node(
-        coefficients,
-        (weights, lambda a: (a @ inverse @ x) * (outcomes - coefficients @ x)),
-        (y, lambda a: (a @ inverse @ x) * w),
-    )
+
+    def by_weights(adjoint: Array) -> Array:
+        result: Array = adjoint @ inverse @ x
+        for rows in row_blocks(len(w)):
+            result[:, rows] *= outcomes[..., rows] - coefficients @ x[:, rows]
+        return result
+
+    return node(coefficients, (weights, by_weights), (y, lambda a: (a @ inverse @ x) * w))
 
 
 @dataclass(frozen=True)

@@ -125,7 +125,7 @@ def derivative(estimate: Value, weights: Traced) -> Array:
     """The derivative of each column of `estimate` in each case weight: columns by rows."""
     columns = plain(estimate).size
     if not isinstance(estimate, Traced):
-        return np.zeros((columns, weights.value.size))
+        return np.broadcast_to(0.0, (columns, weights.value.size))
     adjoints = {estimate.serial: np.ones((columns, 1))}
     writable: set[int] = set()  # adjoints that no other node shares
     waiting = [(-estimate.serial, estimate)]
@@ -146,11 +146,12 @@ def derivative(estimate: Value, weights: Traced) -> Array:
                     share = share.sum(axis=-1, keepdims=True)
                 if key not in adjoints:
                     adjoints[key] = share
+                    if share is not adjoint and share.base is None:
+                        writable.add(key)
                     continue
             if key not in writable:
-                adjoints[key] = (
-                    np.array(adjoints[key]) if key in adjoints else np.zeros((columns, width))
-                )
+                # Filled, as np.zeros would fault each page twice: on reading, then on writing.
+                adjoints[key] = np.full((columns, width), adjoints.get(key, 0.0))
                 writable.add(key)
             adjoints[key][:, where] += share
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,10 +29,11 @@ class ContrastResults(FitResults):
     ratio itself, by the delta method.
     """
 
-    def __init__(self, fit: Fit, means: Estimates, kind: str) -> None:
+    def __init__(self, fit: Fit, kind: str) -> None:
         super().__init__(fit)
         odds = choose("kind", kind, ("ratio", "odds_ratio")) == "odds_ratio"
         self._kind, design = kind.replace("_", " "), fit.study.design
+        means = fit.inference(functools.partial(fit.estimator.all_means, fit.outcome))
         outside = (means.value <= 1e-12 * np.abs(means.value).max()) | (
             odds & (means.value >= 1 - 1e-12)
         )

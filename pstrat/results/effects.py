@@ -12,7 +12,7 @@ from pstrat.assumptions import shown_as
 from pstrat.display.tables import Report, Table, decimals_for, fixed, number
 from pstrat.errors import checks_keywords
 from pstrat.inference.bootstrap import Bootstrap
-from pstrat.inference.estimates import BootstrapEstimates, Estimates, differences
+from pstrat.inference.estimates import BootstrapEstimates, Estimates
 from pstrat.inference.hypotheses import wald
 from pstrat.inference.sandwich import Sandwich
 from pstrat.results.balance import BalanceResults
@@ -57,11 +57,11 @@ class PSResults(FitResults):
         self.method, self.cov_type = fit.estimator.name, cov_type
         design = fit.study.design
         self._index = stratum_index(design.targets)
-        self._means = estimates.take(slice(2 * len(design.targets)))
-        self._proportions = estimates.take(slice(2 * len(design.targets), None))
-        self._effects = differences(self._means).without_noise(
-            1e-13 * np.abs(self._means.value).max()
-        )
+        end = 3 * len(design.targets)
+        self._means = estimates.value[:end].reshape(-1, 3)[:, 1:]
+        self._proportions = estimates.take(slice(end, None))
+        effects = estimates.take(slice(0, end, 3))
+        self._effects = effects.without_noise(1e-13 * np.abs(self._means).max())
         checked = self._proportions
         if cov_type == "none":
             checked = Sandwich(fit.inference.analysis)(fit.estimator.all_proportions)
@@ -97,9 +97,7 @@ class PSResults(FitResults):
     @property
     def means(self) -> pd.DataFrame:
         """Each stratum's mean outcome if ``treated`` and if ``control``."""
-        return pd.DataFrame(
-            self._means.value.reshape(-1, 2), self._index, ["treated", "control"], copy=True
-        )
+        return pd.DataFrame(self._means, self._index, ["treated", "control"], copy=True)
 
     @property
     def proportions(self) -> pd.Series:
@@ -251,7 +249,7 @@ class PSResults(FitResults):
         -------
         ContrastResults
         """
-        return ContrastResults(self._fit, self._means, kind)
+        return ContrastResults(self._fit, kind)
 
     @checks_keywords
     def distribution(self, at: Any = None) -> CurveResults:
