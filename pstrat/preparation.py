@@ -37,7 +37,7 @@ class _Preparation:
     def __init__(self, request: Request) -> None:
         self.request, self.options, self.formula = request, request.options, request.formula
         self.notes = list(request.notes)
-        terms = (*self.formula.terms, *(t for model in request.models.values() for t in model))
+        terms = request.all_terms
         expressions = [*self.formula.roles, *factors_of(terms)]
         self.columns = self._typed_columns(expressions)
         self.extras = self._row_options()

@@ -48,10 +48,14 @@ class Request:
         }
         return cls(frame, formula, models, options, tuple(notes))
 
+    @property
+    def all_terms(self) -> tuple[Term, ...]:
+        """The terms of the formula and of the other models."""
+        return (*self.formula.terms, *(term for model in self.models.values() for term in model))
+
     def clustered_by(self, groups: Any, text: str | None) -> Request:
         """The formula `text` is read again, since a dot leaves out the clusters."""
-        terms = (*self.formula.terms, *(term for model in self.models.values() for term in model))
-        expressions = (*self.formula.roles, *factors_of(terms))
+        expressions = (*self.formula.roles, *factors_of(self.all_terms))
         scope = {name: value for e in expressions for name, value in (e.borrowed or {}).items()}
         options = replace(self.options, groups=groups)
         return self.parse(self.frame, text or self.formula, options, scope)

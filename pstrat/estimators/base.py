@@ -65,8 +65,12 @@ class Estimator(abc.ABC):
 
     def all_means(self, outcome: Outcome, stages: Stages) -> Iterator[Value]:
         """The treated and the control mean of each stratum that has an effect."""
+        for pair in self._mean_pairs(outcome, stages):
+            yield from pair
+
+    def _mean_pairs(self, outcome: Outcome, stages: Stages) -> Iterator[tuple[Value, Value]]:
         for stratum in stages.design.targets:
-            yield from self.if_defined(stages, stratum, self.means(stages, stratum, outcome))
+            yield self.if_defined(stages, stratum, self.means(stages, stratum, outcome))
 
     def all_proportions(self, stages: Stages) -> Iterator[Value]:
         return (self.proportion(stages, stratum) for stratum in stages.design.strata)
@@ -76,9 +80,6 @@ class Estimator(abc.ABC):
 
         The means carry no uncertainty here, which would double the sandwich's work.
         """
-        for stratum in stages.design.targets:
-            treated, control = self.if_defined(
-                stages, stratum, self.means(stages, stratum, outcome)
-            )
+        for treated, control in self._mean_pairs(outcome, stages):
             yield from (treated - control, plain(treated), plain(control))
         yield from self.all_proportions(stages)

@@ -85,16 +85,12 @@ class Departures:
 
     def doubtful_shares(self) -> list[Design]:
         """The grid's other designs in which a stratum with an effect may be empty."""
-
-        def is_doubtful(refit: Inference) -> bool:
-            design, shares = (
-                refit.analysis.design,
-                Sandwich(refit.analysis)(self.estimator.all_proportions),
-            )
-            lower = shares.interval(0.05)[0]
-            return any(lower[design.strata.index(u)] <= 0 for u in design.targets)
-
-        return [design for design, refit in self._by_design.items() if is_doubtful(refit)]
+        doubtful = []
+        for design, refit in self._by_design.items():
+            lower = Sandwich(refit.analysis)(self.estimator.all_proportions).interval(0.05)[0]
+            if any(lower[design.strata.index(u)] <= 0 for u in design.targets):
+                doubtful.append(design)
+        return doubtful
 
     def inference_under(self, design: Design) -> Inference:
         if design == self.design:
