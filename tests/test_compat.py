@@ -1,4 +1,4 @@
-"""The format of stored models and results. ``.ci/released.py`` opens the release's own pickles."""
+"""The format of stored models and results. ``.ci/releases`` opens the releases' own pickles."""
 
 import pickle
 
