@@ -24,6 +24,22 @@ class PStratWarning(UserWarning):
     """The analysis ran, but something about it needs your attention."""
 
 
+class FormulaWarning(PStratWarning):
+    """A formula, a column or an option could be meant in two ways, and was read in one of them."""
+
+
+class DataWarning(PStratWarning):
+    """Rows were left out or lack values, in a way that can bias the results."""
+
+
+class ModelWarning(PStratWarning):
+    """The data cast doubt on a fitted model or on an assumption, so the estimates may be biased."""
+
+
+class InferenceWarning(PStratWarning):
+    """The standard errors, intervals or tests may mislead, as with a weak instrument."""
+
+
 class OptionError(PStratError, TypeError):
     """An unknown keyword, which Python itself would report as a ``TypeError``."""
 
@@ -62,9 +78,9 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
-def warn(message: str) -> str:
+def warn(message: object) -> str:
     """Warn at the user's line, and hand the message back for the summary's notes."""
-    warnings.warn(message, PStratWarning, stacklevel=user_frame()[1])
+    warnings.warn(str(message), PStratWarning, stacklevel=user_frame()[1])
     return Warned(message)
 
 

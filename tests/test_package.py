@@ -9,7 +9,17 @@ import pstrat
 PACKAGE = Path(pstrat.__file__).parent
 #: Each may import only from those before it.
 ORDER = [
-    *("errors", "limits", "compat", "numerics", "strata", "enrolment", "sample", "datasets"),
+    *(
+        "errors",
+        "notes",
+        "limits",
+        "compat",
+        "numerics",
+        "strata",
+        "enrolment",
+        "sample",
+        "datasets",
+    ),
     *(
         "inputs",
         "nuisance",

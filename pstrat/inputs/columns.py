@@ -25,6 +25,7 @@ from pstrat.inputs.value_labels import (
 )
 from pstrat.inputs.wording import in_formula
 from pstrat.limits import MAX_LEVELS
+from pstrat.notes import formula_warning
 from pstrat.numerics.tracing import Array
 
 NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE | re.ASCII)
@@ -82,8 +83,12 @@ def typed(name: str, column: pd.Series, notify: Notify, as_labels: bool = False)
     texts = [str(v) for v in values]
     if not as_labels and _reads_as_numbers(name, texts, codes, any(map(is_number, values))):
         notify(
-            f"Column {name!r} holds numbers as text, and is used as a number. Write "
-            f"C({in_formula(name)}) if they are labels."
+            formula_warning(
+                "numbers-as-text",
+                f"Column {name!r} holds numbers as text, and is used as a number. Write "
+                f"C({in_formula(name)}) if they are labels.",
+                column=name,
+            )
         )
         return _numbers(codes, [v if v.strip() else np.nan for v in texts])
     codes, values = merged(name, codes, values, notify)
@@ -220,9 +225,13 @@ def _check_lost_type(name: str, factor: pd.Series, notify: Notify) -> None:
     if suspect:
         labels = f" and the labels {listing(words, 3)}" if words else ""
         notify(
-            f"Column {name!r} is a categorical of {count:,} numbers{labels}, so it is used as a "
-            f"factor. If it is a number with value labels, {_WITHOUT_LABELS}. Write "
-            f"C({in_formula(name)}) if it is a factor."
+            formula_warning(
+                "numbers-as-factor",
+                f"Column {name!r} is a categorical of {count:,} numbers{labels}, so it is used as "
+                f"a factor. If it is a number with value labels, {_WITHOUT_LABELS}. Write "
+                f"C({in_formula(name)}) if it is a factor.",
+                column=name,
+            )
         )
 
 

@@ -23,6 +23,7 @@ from pstrat.inputs.language.translation import to_python
 from pstrat.inputs.language.vocabulary import DOTTED, FACTOR_FUNCTIONS, RESERVED, vocabulary
 from pstrat.inputs.value_labels import Notify, silent
 from pstrat.limits import MAX_OPERATIONS
+from pstrat.notes import formula_warning
 
 _INSTEAD = {
     "cluster": "Pass the column as groups= instead.",
@@ -262,8 +263,12 @@ class _Names:
                 function = getattr(getattr(node.value, "func", None), "id", None)
                 if function in ("c", "quantile", "seq") and node.slice.value:
                     self.notify(
-                        f"Subscripts count from 0, as in Python, so [{node.slice.value!r}] in "
-                        f"{brief(self.text)} is not the value that R would take."
+                        formula_warning(
+                            "subscript",
+                            f"Subscripts count from 0, as in Python, so [{node.slice.value!r}] in "
+                            f"{brief(self.text)} is not the value that R would take.",
+                            term=self.text,
+                        )
                     )
 
     def _column(self, name: str) -> str:
@@ -293,8 +298,12 @@ class _Names:
             same = library in ("formulaic", "patsy") or own is getattr(np, name, None)
             if name in self.words and not same:
                 self.notify(
-                    f"{brief(self.text)} calls your own {name}(), not the one that formulas "
-                    f"provide. For that one, write base::{name}(...)."
+                    formula_warning(
+                        "own-function",
+                        f"{brief(self.text)} calls your own {name}(), not the one that formulas "
+                        f"provide. For that one, write base::{name}(...).",
+                        function=name,
+                    )
                 )
         elif name not in self.words and not hasattr(builtins, name):
             raise self._undefined(name)

@@ -16,6 +16,7 @@ from pstrat.inputs.language.tokens import Token, tokenize, written
 from pstrat.inputs.value_labels import Notify
 from pstrat.inputs.wording import in_formula
 from pstrat.limits import MAX_COLUMNS
+from pstrat.notes import formula_warning
 
 FORM = "'outcome ~ covariates | intermediate | treatment', such as 'y ~ x1 + x2 | s | z'"
 
@@ -153,8 +154,12 @@ class Parser:
         if "-" in text:
             for name in (name for name in self._unquoted_names(text) if "-" in name):
                 self.notify(
-                    f"{name} in the covariates is read as a subtraction. To name the column "
-                    f"{name!r}, write `{name}` with the backticks."
+                    formula_warning(
+                        "hyphenated-name",
+                        f"{name} in the covariates is read as a subtraction. To name the column "
+                        f"{name!r}, write `{name}` with the backticks.",
+                        column=name,
+                    )
                 )
         _check_roles_absent(terms, roles)
         return terms
@@ -173,11 +178,20 @@ class Parser:
             if name in factors:
                 bare = factors[name].text
                 self.notify(
-                    f"A power of the single variable {bare!r} means {bare!r} itself in a formula. "
-                    f"Write I({as_written(factors[name])}^2) for its square."
+                    formula_warning(
+                        "power-of-one-variable",
+                        f"A power of the single variable {bare!r} means {bare!r} itself in a "
+                        f"formula. Write I({as_written(factors[name])}^2) for its square.",
+                        column=bare,
+                    )
                 )
         if ["1"] not in expansion.terms:
-            self.notify("The estimators need a constant, so the one removed was added back.")
+            self.notify(
+                formula_warning(
+                    "constant-added",
+                    "The estimators need a constant, so the one removed was added back.",
+                )
+            )
         named = (tuple(f for f in term if f in factors) for term in expansion.terms)
         terms = [tuple(factors[f] for f in term) for term in dict.fromkeys(named) if term]
         if len(terms) > MAX_COLUMNS:
@@ -195,8 +209,12 @@ class Parser:
         for name in others:
             if name.startswith("Unnamed: ") or name == "rownames":
                 self.notify(
-                    f"The dot includes column {name!r}, which looks like row numbers. Write "
-                    f"'. - `{name}`' to leave it out."
+                    formula_warning(
+                        "row-numbers",
+                        f"The dot includes column {name!r}, which looks like row numbers. Write "
+                        f"'. - `{name}`' to leave it out.",
+                        column=name,
+                    )
                 )
         return others
 

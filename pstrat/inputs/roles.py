@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, listing, warn
+from pstrat.errors import PStratError, listing
 from pstrat.inputs.columns import (
     as_factor,
     as_numbers,
@@ -31,6 +31,7 @@ from pstrat.inputs.rows import Columns, missing_rows, select
 from pstrat.inputs.value_labels import Notify, missing_code_advice, missing_codes, silent
 from pstrat.inputs.wording import in_formula, literal
 from pstrat.limits import MAX_STRATA
+from pstrat.notes import model_warning, tell
 from pstrat.numerics.tracing import Array
 
 
@@ -82,7 +83,7 @@ def read_intermediate(role: Expression, columns: Columns, engine: str) -> Levels
 
 
 def read_outcome(
-    role: Expression, columns: Columns, engine: str, wanted: Array, notify: Notify = warn
+    role: Expression, columns: Columns, engine: str, wanted: Array, notify: Notify = tell
 ) -> Response:
     """Evaluate the outcome on those of the `wanted` rows that have the values it needs."""
     present = ~missing_rows(role, columns, engine, wanted)
@@ -131,7 +132,13 @@ def _events(role: Expression, flags: pd.Series, notify: Notify) -> Array:
             f"{f'!{written}' if is_factor(flags) else f'{written} == 0'} in its place."
         )
         if is_binary:
-            notify(f"{message} If it marks events, write I({written}).")
+            notify(
+                model_warning(
+                    "censoring-flag",
+                    f"{message} If it marks events, write I({written}).",
+                    column=name,
+                )
+            )
         elif numbers is not None and (numbers == 0).any():  # ADaM numbers the reasons from 1
             raise PStratError(f"{message} It holds {listing(levels_of(numbers))}.")
     subject = Expression.of_column(name or role.columns[-1])

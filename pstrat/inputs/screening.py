@@ -16,6 +16,7 @@ from pstrat.inputs.language.evaluation import parsed
 from pstrat.inputs.rows import Columns
 from pstrat.inputs.value_labels import Notify, check_labels, check_precision, key
 from pstrat.inputs.wording import in_formula
+from pstrat.notes import Note, formula_warning
 
 
 class _Comparison(NamedTuple):
@@ -67,11 +68,11 @@ def check_comparisons(
         misspelt = key(value).casefold() in {key(level).casefold() for level in levels}
         if is_role and (misspelt or not any(c.occurs for c in comparisons)):
             raise PStratError(message)
-        notify(message)
+        notify(formula_warning("never-equal", message, term=expression.text))
 
 
-def _refuse(message: str) -> None:
-    raise PStratError(message)
+def _refuse(note: Note) -> None:
+    raise PStratError(note.text)
 
 
 def _check_column(name: str, column: pd.Series, as_labels: bool, notify: Notify) -> None:
@@ -87,9 +88,13 @@ def _check_flag(name: str, column: pd.Series, report: Notify) -> None:
     is_flag = len(levels) == 1 and key(levels[0]).casefold() in ("y", "yes")
     if is_flag and (blank := int((column.array.codes < 0).sum())):
         report(
-            f"Column {name!r} holds only {levels[0]!r} and {blank:,} blanks, and a blank counts as "
-            f"missing. If it means no, write I(!is.na({in_formula(name)})) in place of the column, "
-            'or fill the blanks with "N".'
+            formula_warning(
+                "blank-flag",
+                f"Column {name!r} holds only {levels[0]!r} and {blank:,} blanks, and a blank "
+                f"counts as missing. If it means no, write I(!is.na({in_formula(name)})) in place "
+                f'of the column, or fill the blanks with "N".',
+                column=name,
+            )
         )
 
 

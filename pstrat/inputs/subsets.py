@@ -17,6 +17,7 @@ from pstrat.inputs.language.operators import numbers
 from pstrat.inputs.rows import read_columns
 from pstrat.inputs.screening import check_comparisons
 from pstrat.inputs.value_labels import Notify, silent
+from pstrat.notes import data_warning
 from pstrat.numerics.tracing import Array
 
 _FORMS = (
@@ -55,9 +56,15 @@ def check_pre_treatment(condition: Expression, formula: Formula, notify: Notify)
     certain = (role.columns for role in later if set(role.columns) <= set(condition.columns))
     if names := [name for columns in certain for name in columns]:
         notify(
-            f"subset= selects rows by {listing(names)}, which treatment may affect, so the arms "
-            "are no longer comparable by randomization. Select by baseline variables. For an "
-            "outcome that exists only where the intermediate is 1, pass truncated=True."
+            data_warning(
+                "selected-after-treatment",
+                f"subset= selects rows by {listing(names)}, which treatment may affect, so the "
+                f"arms are no longer comparable by randomization. Select by baseline variables. "
+                f"For an outcome that exists only where the intermediate is 1, pass "
+                f"truncated=True.",
+                "Rows were selected by a variable that treatment may affect.",
+                columns=names,
+            )
         )
 
 

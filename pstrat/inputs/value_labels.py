@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 
 from pstrat.errors import PStratError, listing
+from pstrat.notes import Note, formula_warning
 from pstrat.numerics.tracing import Array
 
-Notify = Callable[[str], object]
+Notify = Callable[[Note], object]
 
 #: How R, Stata, SAS, SQL, Excel and pandas write a missing value.
 MISSING_CODE = re.compile(r"\.[a-z_]?|#?(?i:n/a)|<NA>|NA|(?i:nan|null|#null!)|\\N")
 
 
-def silent(message: str) -> None:
+def silent(note: Note) -> None:
     """In place of a `Notify`, where the user has been told already."""
 
 
@@ -67,9 +68,13 @@ def merged(
         return codes, list(labels)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         notify(
-            f"Column {name!r} has labels that differ only by case, spaces or the like: "
-            f"{listing(alike)}. Spaces around a label, and whether a number is stored as text, "
-            "are ignored, so these were merged."
+            formula_warning(
+                "labels-merged",
+                f"Column {name!r} has labels that differ only by case, spaces or the like: "
+                f"{listing(alike)}. Spaces around a label, and whether a number is stored as text, "
+                "are ignored, so these were merged.",
+                column=name,
+            )
         )
     places = {label_key: j for j, label_key in enumerate(spellings)}
     recoded = np.array([*(places.get(label_key, -1) for label_key in keys), -1])
@@ -84,14 +89,22 @@ def check_labels(name: str, labels: Sequence[object], notify: Notify) -> None:
         spellings[re.sub(r"[\s\x00-\x1f]|\.0*$", "", plain)].append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         notify(
-            f"Column {name!r} has labels that differ only by case, spaces or the like: "
-            f"{listing(alike)}. They count as different; if they are the same, merge them, as "
-            "with .str.replace(' ', '').str.lower()."
+            formula_warning(
+                "labels-alike",
+                f"Column {name!r} has labels that differ only by case, spaces or the like: "
+                f"{listing(alike)}. They count as different; if they are the same, merge them, as "
+                "with .str.replace(' ', '').str.lower().",
+                column=name,
+            )
         )
     if disguised := missing_codes(labels):
         notify(
-            f"Column {name!r} holds the text {listing(disguised)}, which is used as a value like "
-            f"any other. {missing_code_advice(disguised)}"
+            formula_warning(
+                "missing-code",
+                f"Column {name!r} holds the text {listing(disguised)}, which is used as a value "
+                f"like any other. {missing_code_advice(disguised)}",
+                column=name,
+            )
         )
 
 
@@ -125,8 +138,13 @@ def check_precision(name: str, column: pd.Series, notify: Notify) -> None:
     sizes = np.abs(column.to_numpy(dtype=np.float64, na_value=np.nan))
     if ((sizes > 2**bits) & (sizes < np.inf)).any():
         notify(
-            f"Column {name!r} holds ids above {2**bits:,} as floating-point numbers, so different "
-            "ids may have been rounded to one. Read that column again as text or as Int64."
+            formula_warning(
+                "rounded-ids",
+                f"Column {name!r} holds ids above {2**bits:,} as floating-point numbers, so "
+                f"different ids may have been rounded to one. Read that column again as text or as "
+                f"Int64.",
+                column=name,
+            )
         )
 
 

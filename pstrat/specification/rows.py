@@ -54,8 +54,8 @@ class UsedRows:
         self.keep = self.enrolled & ~self.unseen
         self.dropped = self._count_dropped()
 
-    def notify(self, message: str) -> None:
-        if message not in self.notes:
+    def notify(self, message: object) -> None:
+        if str(message) not in self.notes:
             self.notes.append(warn(message))
 
     def extra(self, option: str, positions: Array) -> Array | None:
