@@ -48,9 +48,13 @@ class CoarsenedLogit:
         labels: Array,
         weights: Array,
         penalized: bool = False,
+        start: Array | None = None,
     ) -> CoarsenedLogit:
-        """Maximize the likelihood from zero. It is not concave, so the maximum is a local one."""
-        start = np.zeros((len(mixing) - 1) * len(basis))
+        """Maximize the likelihood. It is not concave, so the maximum is a local one.
+
+        `start` holds coefficients of the whitened columns, and is zero by default.
+        """
+        start = np.zeros((len(mixing) - 1) * len(basis)) if start is None else start.ravel()
         unfitted = cls(mixing, rows, start, penalized=penalized)
         (fit,) = unfitted._maximize(basis.on(rows), labels[rows], weights[None, rows], TOLERANCE)
         assert fit.information is not None
@@ -66,6 +70,15 @@ class CoarsenedLogit:
             basis.on(drawn), labels[drawn], weights.take(drawn, axis=1), tolerance
         )
         return [replace(fit, information=None) for fit in fits]
+
+    @property
+    def objective(self) -> float:
+        """The log-likelihood less its penalty, which is what the fit maximized."""
+        if not self.penalized:
+            return self.llf
+        slopes = self.coefficients.reshape(len(self.mixing) - 1, -1)[:, 1:]
+        spread = np.sum(slopes**2) - np.sum(slopes.sum(axis=0) ** 2) / len(self.mixing)
+        return float(self.llf - spread / 2)
 
     @functools.cached_property
     def _warm_start(self) -> Array:

@@ -5,6 +5,7 @@ from scipy.special import softmax
 
 import pstrat
 import worlds
+from pstrat.numerics import newton
 from pstrat.numerics.logit import CoarsenedLogit
 from tests.support import FLU, JOBS, fit, warned
 
@@ -80,3 +81,26 @@ def test_the_rows_with_a_vanishing_probability_are_those_of_the_softmax(categori
     expected = softmax(np.vstack([np.zeros(3), slopes]) @ x, axis=0).min(axis=0) < 1e-4
     assert 0 < expected.mean() < 1
     np.testing.assert_array_equal(logit.rows_below(1e-4, x), expected)
+
+
+def refitted(data, penalized, start=None):
+    scored = pstrat.psmodel(worlds.FORMULA, data).fit_scores()._scored
+    sample, (logit,) = scored.sample, scored.scores.logits
+    given = (logit.mixing, logit.rows, sample.covariates.basis, sample.labels, sample.weights)
+    return sample, CoarsenedLogit.fit(*given, penalized, start)
+
+
+@pytest.mark.parametrize("penalized", [False, True])
+def test_the_objective_is_the_likelihood_less_half_the_predictors_variances(data, penalized):
+    sample, logit = refitted(data, penalized)
+    predictors = np.vstack([np.zeros(3), logit.coefficients.reshape(2, 3)]) @ sample.x
+    llf = np.log((softmax(predictors, axis=0) * logit.mixing[:, sample.labels]).sum(axis=0)).sum()
+    penalty = (predictors - predictors.mean(axis=0)).var(axis=1).sum() / 2
+    assert logit.objective == pytest.approx(llf - penalized * penalty, abs=1e-8)
+
+
+def test_a_fit_begins_at_its_start(data, monkeypatch):
+    _, logit = refitted(data, penalized=True)
+    monkeypatch.setattr(newton, "_MAX_ITERATIONS", 1)
+    assert not refitted(data, True)[1].converged
+    assert refitted(data, True, logit.coefficients)[1].converged
