@@ -17,10 +17,10 @@ from pstrat.results.instrumental import IVResults
 from pstrat.results.moderators import ModeratorResults
 from pstrat.results.pooled import PooledResults, pool
 from pstrat.results.scores import ScoreResults
-from pstrat.results.selection import TiltResults
 from pstrat.results.sensitivity import SensitivityResults
 from pstrat.results.subgroups import SubgroupResults
 from pstrat.results.table import table
+from pstrat.results.tilt import TiltResults
 from pstrat.results.unions import UnionResults
 
 compat.restore_old_names()

@@ -21,6 +21,13 @@ FORMAT = 2
 MOVED = {
     "assumptions.Names": "specification.names.Names",
     "estimators.stages.Analysis": "estimators.stages.ScoredSample",
+    **{
+        f"estimators.tilts.{name}": f"estimators.departures.{name}"
+        for name in ("IGNORABLE", "Ratio", "Difference", "Standardized", "Odds")
+    },
+    "analyses.selection.Selection": "analyses.tilt.Tilt",
+    "inference.sensitivity.Departures": "inference.sensitivity.Sensitivity",
+    "results.selection.TiltResults": "results.tilt.TiltResults",
     "options.Options": "specification.options.ModelOptions",
     "results.fit.Fit": "analyses.fit.OutcomeFit",
     "sample.Sample": "sample.SampleArrays",

@@ -1,6 +1,7 @@
 """The format of stored models and results. ``.ci/releases`` opens the releases' own pickles."""
 
 import pickle
+import pkgutil
 
 import pytest
 
@@ -12,7 +13,7 @@ from tests.support import assert_same, fit, refused
 def test_a_moved_class_is_found_under_its_old_name(old):
     module, name = f"pstrat.{old}".rsplit(".", 1)
     moved = pickle.loads(f"c{module}\n{name}\n.".encode())
-    assert f"{moved.__module__}.{moved.__name__}" == f"pstrat.{compat.MOVED[old]}"
+    assert moved is pkgutil.resolve_name(f"pstrat.{compat.MOVED[old]}")
 
 
 def test_a_pickle_from_a_later_release_says_so(data, monkeypatch):

@@ -202,9 +202,10 @@ def record(data: dict, built: dict, fitted: dict, others: dict) -> dict[str, obj
 
 def documented_imports() -> None:
     """The names that the release's docs/architecture.md tells an extension to use."""
+    from pstrat.estimators.tilts import IGNORABLE
+
     from pstrat.estimators.base import Estimator
     from pstrat.estimators.registry import ESTIMATORS
-    from pstrat.estimators.tilts import IGNORABLE
     from pstrat.estimators.weighted import weighted_cells
     from pstrat.numerics.tracing import weighted_mean
 

@@ -153,7 +153,7 @@ class Comparison:
         if design.xi or design.odds_ratio:
             return
         model = fit.estimator.outcome_model
-        if not fit.estimator.orthogonal or model.name == "cox":
+        if not fit.estimator.orthogonal or model.models_failure:
             model = choose_outcome_model(fit.study, "auto")
         try:
             estimates, problems = estimate_iv(fit, model)
@@ -211,7 +211,9 @@ class Comparison:
             return None
 
     def _problems(self) -> Iterator[str]:
-        if self.fit.estimator.outcome_model.name == "cox":  # the other rows are not protected by it
+        if (
+            self.fit.estimator.outcome_model.models_failure
+        ):  # the other rows are not protected by it
             yield from censoring_problems(self.fit.study, self.fit.outcome)
         estimates = [row.estimates for row in self.rows]
         study, strata = self.fit.study, (name for row in self.rows for name in row.strata)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pstrat.analyses.fit import OutcomeFit
-from pstrat.analyses.grids import departures_on, scale_problems, sensitivity_grid
+from pstrat.analyses.sensitivity_grid import scale_problems, sensitivity_grid, sensitivity_on
 from pstrat.checks.inference import doubtful_shares, undefined_replicates
 from pstrat.checks.ranges import impossible_effects, natural_ceiling
 from pstrat.checks.scores import inert_eps
@@ -18,7 +18,7 @@ from pstrat.inference.sandwich import Sandwich
 from pstrat.inference.sensitivity import (
     EPSILONS,
     Block,
-    Departures,
+    Sensitivity,
     acts_on,
     inert_pairs,
     omitted_covariate_eps,
@@ -49,7 +49,7 @@ class GridEffects:
     """`inert` has each eps and stratum for which the scores leave that eps nothing to act on."""
 
     scale: str
-    departures: Departures
+    departures: Sensitivity
     grid: dict[str, Array]
     blocks: list[Block]
     inert: frozenset[tuple[str, Stratum]] = frozenset()
@@ -114,7 +114,7 @@ def effects_over_grid(
     fit: OutcomeFit, axes: Mapping[str, Any], scale: str, as_published: bool
 ) -> tuple[GridEffects, list[str]]:
     """The effects, and the notes that go with them."""
-    chosen, departures = departures_on(fit, scale, axes, as_published)
+    chosen, departures = sensitivity_on(fit, scale, axes, as_published)
     grid = sensitivity_grid(fit.study, departures, axes)
     notes = warn_each(scale_problems(fit.study, departures, grid))
     blocks = list(departures.over(grid))

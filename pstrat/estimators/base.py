@@ -8,9 +8,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from pstrat.estimators.departures import IGNORABLE, ArmDepartures
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages
-from pstrat.estimators.tilts import IGNORABLE, Tilts
 from pstrat.nuisance.outcome_models import Gaussian, OutcomeModel
 from pstrat.numerics.tracing import Value, plain
 from pstrat.strata import EMPTY, ByCell, Stratum
@@ -34,7 +34,11 @@ class Estimator(abc.ABC):
 
     @abc.abstractmethod
     def terms(
-        self, stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+        self,
+        stages: NuisanceStages,
+        stratum: Stratum,
+        outcome: Outcome,
+        departures: ArmDepartures = IGNORABLE,
     ) -> tuple[Value, Value]:
         """A treated and a control term whose difference is the effect.
 

@@ -7,7 +7,7 @@ import numpy as np
 from pstrat.estimators.augmented import augmented_outcome
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages
-from pstrat.nuisance.outcome_models import Cox, OutcomeModel
+from pstrat.nuisance.outcome_models import OutcomeModel
 from pstrat.numerics.linalg import identified_basis
 from pstrat.numerics.tracing import Value, clip, part, plain, weighted_mean
 from pstrat.strata import Cell
@@ -23,7 +23,7 @@ def modelled_outcome(
     """The outcome on the cell's rows, and on every row the mean that `model` fits to it."""
 
     def fit() -> tuple[Value, Value]:
-        if isinstance(model, Cox):
+        if model.models_failure:
             return augmented_outcome(stages, cell, outcome)
         y, weights = outcome(stages, cell), stages.regression_weights(cell)
         return y, model.predict(stages.sample.for_outcomes, cell, y, weights, outcome)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from pstrat.estimators.base import Estimator
+from pstrat.estimators.departures import IGNORABLE, ArmDepartures, Departure
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.regressions import modelled_outcome
 from pstrat.estimators.stages import NuisanceStages
-from pstrat.estimators.tilts import IGNORABLE, Tilt, Tilts
 from pstrat.nuisance.scores import TINY
 from pstrat.numerics.tracing import Array, Value, clip, part, plain, total, weighted_mean
 from pstrat.strata import ByCell, Cell, Stratum
@@ -36,7 +36,7 @@ class MultiplyRobust(Estimator):
     """The plug-in mean of score times outcome model, plus its first-order correction.
 
     The correction has a term for each fitted quantity: the score, the cell's outcome mean and,
-    away from ignorability, the stratum's share of the cell and any variance that the tilt uses.
+    away from ignorability, the stratum's share of the cell and any variance that goes with it.
     """
 
     name = "multiply_robust"
@@ -45,12 +45,16 @@ class MultiplyRobust(Estimator):
     orthogonal = True
 
     def terms(
-        self, stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+        self,
+        stages: NuisanceStages,
+        stratum: Stratum,
+        outcome: Outcome,
+        departures: ArmDepartures = IGNORABLE,
     ) -> tuple[Value, Value]:
         size = total(stages.weights * stages.corrected_score(stratum))
         treated, control = (
-            self.contributions(stages, stratum, cell, outcome, tilt).total() / size
-            for cell, tilt in zip(stratum.cells, tilts, strict=True)
+            self.contributions(stages, stratum, cell, outcome, departure).total() / size
+            for cell, departure in zip(stratum.cells, departures, strict=True)
         )
         return treated, control
 
@@ -66,7 +70,7 @@ class MultiplyRobust(Estimator):
         stratum: Stratum,
         cell: Cell,
         outcome: Outcome,
-        tilt: Tilt | None = None,
+        departure: Departure | None = None,
     ) -> Contributions:
         """The numerator of the stratum's mean in the arm of `cell`, row by row."""
         rows = stages.sample.rows[cell]
@@ -74,18 +78,21 @@ class MultiplyRobust(Estimator):
         errors = y - part(fitted, rows)
         membership = stages.corrected_score(stratum)
         share = stages.design.score(stratum, stages.chances) / clip(stages.chances[cell], TINY, 1.0)
-        if tilt is None:
+        if departure is None:
             modelled, residuals = membership * fitted, part(share, rows) * errors
         else:
-            # Separate logits can put a share outside 0 to 1, where a tilt has no meaning.
-            inside, tilt = clip(share, 0.0, 1.0), tilt.given(stages, cell, outcome, slice(None))
-            by_mean, by_log_share = tilt.slopes(fitted, inside)
+            # Separate logits can put a share outside 0 to 1, where a departure has no meaning.
+            inside, departure = (
+                clip(share, 0.0, 1.0),
+                departure.given(stages, cell, outcome, slice(None)),
+            )
+            by_mean, by_log_share = departure.slopes(fitted, inside)
             share_error = (membership - share * stages.corrected_chances[cell]) * (
                 plain(inside) == plain(share)
             )
-            modelled = membership * tilt.mean(fitted, inside) + by_log_share * share_error
+            modelled = membership * departure.mean(fitted, inside) + by_log_share * share_error
             residuals = part(share * by_mean, rows) * errors
-            if (by_variance := tilt.by_variance(errors, part(inside, rows), rows)) is not None:
+            if (by_variance := departure.by_variance(errors, part(inside, rows), rows)) is not None:
                 residuals = residuals + part(share, rows) * by_variance
         seen = stages.observed_weights(cell, stages.weights / stages.own_arm_chance)
         return Contributions(

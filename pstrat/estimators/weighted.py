@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pstrat.estimators.base import Estimator
+from pstrat.estimators.departures import IGNORABLE, ArmDepartures
 from pstrat.estimators.outcomes import Measured, Outcome
 from pstrat.estimators.stages import NuisanceStages
-from pstrat.estimators.tilts import IGNORABLE, Tilts
 from pstrat.numerics.regression import least_squares
 from pstrat.numerics.tracing import Array, Value, part, plain, reused, total, weighted_mean
 from pstrat.strata import Cell, Stratum
@@ -33,19 +33,21 @@ def stratum_weights(stages: NuisanceStages, stratum: Stratum, cell: Cell) -> Val
 
 
 def weighted_cells(
-    stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts
+    stages: NuisanceStages, stratum: Stratum, outcome: Outcome, departures: ArmDepartures
 ) -> list[WeightedCell]:
     """The stratum's treated cell and its control cell."""
     cells = []
-    for cell, tilt in zip(stratum.cells, tilts, strict=True):
+    for cell, departure in zip(stratum.cells, departures, strict=True):
         y, weights = outcome(stages, cell), stages.outcome_weights(cell)
         size = total(weights)
         if stages.design.is_shared(cell):
             weights = weights * stratum_weights(stages, stratum, cell)
-        if tilt is not None and tilt.on_weights:
-            weights = replace(tilt, eps=tilt.eps[0]).mean(weights, stages.share(stratum, cell))
-        elif tilt is not None:
-            on_rows = tilt.given(stages, cell, outcome, stages.sample.rows[cell])
+        if departure is not None and departure.on_weights:
+            weights = replace(departure, eps=departure.eps[0]).mean(
+                weights, stages.share(stratum, cell)
+            )
+        elif departure is not None:
+            on_rows = departure.given(stages, cell, outcome, stages.sample.rows[cell])
             y = on_rows.mean(y, stages.share(stratum, cell))
         x = stages.sample.for_outcomes.x[:, stages.sample.rows[cell]]
         cells.append(WeightedCell(x, y, weights, size))
@@ -59,9 +61,13 @@ class Weighting(Estimator):
     unnormalized = True
 
     def terms(
-        self, stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+        self,
+        stages: NuisanceStages,
+        stratum: Stratum,
+        outcome: Outcome,
+        departures: ArmDepartures = IGNORABLE,
     ) -> tuple[Value, Value]:
-        cells = weighted_cells(stages, stratum, outcome, tilts)
+        cells = weighted_cells(stages, stratum, outcome, departures)
         treated, control = (total(cell.weights * cell.y) / cell.size for cell in cells)
         return treated, control
 
@@ -72,9 +78,13 @@ class Normalized(Estimator):
     name = "normalized"
 
     def terms(
-        self, stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+        self,
+        stages: NuisanceStages,
+        stratum: Stratum,
+        outcome: Outcome,
+        departures: ArmDepartures = IGNORABLE,
     ) -> tuple[Value, Value]:
-        cells = weighted_cells(stages, stratum, outcome, tilts)
+        cells = weighted_cells(stages, stratum, outcome, departures)
         treated, control = (weighted_mean(cell.y, cell.weights) for cell in cells)
         return treated, control
 
@@ -90,9 +100,15 @@ class Adjusted(Estimator):
     unnormalized = True
 
     def terms(
-        self, stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+        self,
+        stages: NuisanceStages,
+        stratum: Stratum,
+        outcome: Outcome,
+        departures: ArmDepartures = IGNORABLE,
     ) -> tuple[Value, Value]:
-        treated, control, _ = self._predictions(weighted_cells(stages, stratum, outcome, tilts))
+        treated, control, _ = self._predictions(
+            weighted_cells(stages, stratum, outcome, departures)
+        )
         return treated, control
 
     def means(
@@ -123,9 +139,13 @@ class Stabilized(Estimator):
     regresses = True
 
     def terms(
-        self, stages: NuisanceStages, stratum: Stratum, outcome: Outcome, tilts: Tilts = IGNORABLE
+        self,
+        stages: NuisanceStages,
+        stratum: Stratum,
+        outcome: Outcome,
+        departures: ArmDepartures = IGNORABLE,
     ) -> tuple[Value, Value]:
-        cells = weighted_cells(stages, stratum, outcome, tilts)
+        cells = weighted_cells(stages, stratum, outcome, departures)
         centre = pooled_centre(cells)
         centre = centre / part(centre, slice(0, 1))
         treated, control = (total(least_squares(c.x, c.y, c.weights) * centre) for c in cells)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pstrat.estimators.base import Estimator
+from pstrat.estimators.departures import ArmDepartures, Departure, Standardized
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages, ScoredSample
-from pstrat.estimators.tilts import Standardized, Tilt, Tilts
 from pstrat.estimators.weighted import Normalized
 from pstrat.inference.estimates import Estimates, arm_contrasts
 from pstrat.inference.sandwich import Inference
@@ -54,13 +54,13 @@ def acts_on(design: Design, parameter: str, stratum: Stratum) -> bool:
 
 
 @dataclass
-class Departures:
+class Sensitivity:
     """An analysis that can be rerun with its untestable assumptions relaxed."""
 
     inference: Inference
     estimator: Estimator
     outcome: Outcome
-    scale: type[Tilt]
+    scale: type[Departure]
     as_published: bool
     support: tuple[float, float] = (0.0, 1.0)
     outcome_model: OutcomeModel = OUTCOME_MODELS["gaussian"]
@@ -112,14 +112,16 @@ class Departures:
             for eps1, eps0 in itertools.product(*pieces):
                 yield self._block(inference, only, eps1, eps0, fixed)
 
-    def tilts(self, design: Design, stratum: Stratum, eps1: Array, eps0: Array) -> Tilts:
-        def tilt(name: str, eps: Array) -> Tilt | None:
+    def departures(
+        self, design: Design, stratum: Stratum, eps1: Array, eps0: Array
+    ) -> ArmDepartures:
+        def departure(name: str, eps: Array) -> Departure | None:
             if not acts_on(design, name, stratum) or (eps == self.scale.null).all():
                 return None
             own = self.scale(eps[:, None], self.as_published, self.support, self.outcome_model)
             return own if stratum == design.switcher else own.for_mate()
 
-        return tilt("eps1", eps1), tilt("eps0", eps0)
+        return departure("eps1", eps1), departure("eps0", eps0)
 
     def _block(
         self,
@@ -130,33 +132,42 @@ class Departures:
         fixed: dict[str, float],
     ) -> Block:
         design = inference.scored.design
-        tilts = {u: self.tilts(design, u, eps1, eps0) for u in design.targets if only in (None, u)}
-        terms = inference(functools.partial(_tilted_terms, self.estimator, self.outcome, tilts))
+        departures = {
+            u: self.departures(design, u, eps1, eps0) for u in design.targets if only in (None, u)
+        }
+        terms = inference(
+            functools.partial(_departed_terms, self.estimator, self.outcome, departures)
+        )
         shape = (len(eps1), len(eps0))
-        tilted = [(one is not None, zero is not None) for one, zero in tilts.values()]
-        points = {name: np.full(len(tilts) * shape[0] * shape[1], v) for name, v in fixed.items()}
+        departed = [(one is not None, zero is not None) for one, zero in departures.values()]
+        points = {
+            name: np.full(len(departures) * shape[0] * shape[1], v) for name, v in fixed.items()
+        }
         for name, mesh in zip(EPSILONS, np.meshgrid(eps1, eps0, indexing="ij"), strict=True):
-            points[name] = np.tile(mesh.ravel(), len(tilts))
-        strata = [u for u in tilts for _ in range(shape[0] * shape[1])]
-        return Block(strata, points, terms.linear(arm_contrasts(shape, tilted)))
+            points[name] = np.tile(mesh.ravel(), len(departures))
+        strata = [u for u in departures for _ in range(shape[0] * shape[1])]
+        return Block(strata, points, terms.linear(arm_contrasts(shape, departed)))
 
 
-def _tilted_terms(
-    estimator: Estimator, outcome: Outcome, tilts: dict[Stratum, Tilts], stages: NuisanceStages
+def _departed_terms(
+    estimator: Estimator,
+    outcome: Outcome,
+    departures: dict[Stratum, ArmDepartures],
+    stages: NuisanceStages,
 ) -> Iterator[Value]:
-    for stratum, pair in tilts.items():
+    for stratum, pair in departures.items():
         yield from estimator.if_defined(
             stages, stratum, estimator.terms(stages, stratum, outcome, pair)
         )
 
 
-def inert_pairs(departures: Departures, names: Iterable[str]) -> frozenset[tuple[str, Stratum]]:
+def inert_pairs(sensitivity: Sensitivity, names: Iterable[str]) -> frozenset[tuple[str, Stratum]]:
     """Each eps and stratum for which the scores leave that eps next to nothing to act on.
 
     eps acts where a row could belong to either stratum of its cell. It moves a stratum's mean in
     proportion to the mate's share of the cell, averaged over the stratum's own members.
     """
-    stages, design = departures.inference.scored.stages(), departures.design
+    stages, design = sensitivity.inference.scored.stages(), sensitivity.design
     inert = set()
     for name, stratum in itertools.product(set(names) & set(EPSILONS), design.targets):
         if acts_on(design, name, stratum):
@@ -170,30 +181,33 @@ def inert_pairs(departures: Departures, names: Iterable[str]) -> frozenset[tuple
     return frozenset(inert)
 
 
-def means_above(ceiling: float, departures: Departures, grid: Grid) -> dict[str, int]:
+def means_above(ceiling: float, sensitivity: Sensitivity, grid: Grid) -> dict[str, int]:
     """For each eps, the rows on which an end of its axis implies a mean above the ceiling."""
-    stages, design = departures.inference.scored.stages(), departures.design
+    stages, design = sensitivity.inference.scored.stages(), sensitivity.design
     assert design.switcher is not None
     counts = {}
     for name, axis in grid.items():
         cell = design.switcher.cells[EPSILONS.index(name)]
         x, rows = stages.sample.x[:, stages.sample.rows[cell]], stages.sample.rows[cell]
-        y, weights = departures.outcome(stages, cell), stages.observed_weights(cell, stages.weights)
+        y, weights = (
+            sensitivity.outcome(stages, cell),
+            stages.observed_weights(cell, stages.weights),
+        )
         fitted = BINOMIAL.predict(BINOMIAL.fit(x, y / ceiling, weights), x)
-        ends = departures.scale(np.array([[axis.min()], [axis.max()]]))
+        ends = sensitivity.scale(np.array([[axis.min()], [axis.max()]]))
         above = np.zeros(len(stages.sample), dtype=bool)
         for stratum in design.members(cell):
-            tilt = ends if stratum == design.switcher else ends.for_mate()
-            above[rows] |= (plain(tilt.mean(fitted, stages.share(stratum, cell))) > 1 + 1e-6).any(
-                axis=0
-            )
+            departure = ends if stratum == design.switcher else ends.for_mate()
+            above[rows] |= (
+                plain(departure.mean(fitted, stages.share(stratum, cell))) > 1 + 1e-6
+            ).any(axis=0)
         if above.any():
             counts[name] = stages.sample.count(rows, above)
     return counts
 
 
 def zero_crossings(
-    departures: Departures,
+    sensitivity: Sensitivity,
     stratum: Stratum,
     parameter: str,
     scan: Array,
@@ -207,7 +221,7 @@ def zero_crossings(
     """
 
     def curves(values: Array) -> Array:
-        blocks = departures.over({**held, parameter: values}, only=stratum)
+        blocks = sensitivity.over({**held, parameter: values}, only=stratum)
         return np.hstack([[b.effects.value, *b.effects.interval(alpha)] for b in blocks])
 
     at = functools.cache(lambda value: curves(np.array([value]))[:, 0])
@@ -217,16 +231,16 @@ def zero_crossings(
     ]
 
 
-def omitted_covariate_eps(departures: Departures, columns: list[str]) -> dict[str, float]:
+def omitted_covariate_eps(sensitivity: Sensitivity, columns: list[str]) -> dict[str, float]:
     """For each arm, the eps at which an analysis without `columns` finds the full one's mean."""
-    full = departures.inference.scored
+    full = sensitivity.inference.scored
     sample = full.sample.without_covariates(columns)
     reduced = replace(
         full, sample=sample, scores=full.scores.on(full.propensity.score_sample(sample))
     )
     # Plain weighted means isolate the weights, which are all that ignorability is about.
-    estimator = Normalized() if departures.scale.linear else departures.estimator
-    compared = replace(departures, estimator=estimator, as_published=False)
+    estimator = Normalized() if sensitivity.scale.linear else sensitivity.estimator
+    compared = replace(sensitivity, estimator=estimator, as_published=False)
     return {
         name: _matching_eps(compared, full, reduced, name)
         for name in EPSILONS
@@ -235,23 +249,23 @@ def omitted_covariate_eps(departures: Departures, columns: list[str]) -> dict[st
 
 
 def _matching_eps(
-    departures: Departures, full: ScoredSample, reduced: ScoredSample, name: str
+    sensitivity: Sensitivity, full: ScoredSample, reduced: ScoredSample, name: str
 ) -> float:
-    design, arm, null = full.design, EPSILONS.index(name), departures.scale.null
+    design, arm, null = full.design, EPSILONS.index(name), sensitivity.scale.null
     stratum = next(u for u in design.targets if acts_on(design, name, u))
     stages = reduced.stages()
 
     def term(stages: NuisanceStages, values: Array) -> Array:
         eps = [values if j == arm else np.array([null]) for j in (0, 1)]
-        tilts = departures.tilts(design, stratum, *eps)
+        departures = sensitivity.departures(design, stratum, *eps)
         return plain(
-            departures.estimator.terms(stages, stratum, departures.outcome, tilts)[arm]
+            sensitivity.estimator.terms(stages, stratum, sensitivity.outcome, departures)[arm]
         ).ravel()
 
     target = term(full.stages(), np.array([null])).item()
     steps = np.array([-4.0, -1.0, 0.0, 1.0, 4.0])
-    spread = float(np.ptp(plain(departures.outcome(stages, stratum.cells[arm])))) or 1.0
-    if departures.scale is Standardized:
+    spread = float(np.ptp(plain(sensitivity.outcome(stages, stratum.cells[arm])))) or 1.0
+    if sensitivity.scale is Standardized:
         spread = 1.0
     scan = np.exp(steps) if null else steps * spread
     return nearest_root(

@@ -13,7 +13,7 @@ from pstrat.analyses.bounds import check_boundable
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.instrumental import check_instrument
 from pstrat.analyses.methods import choose_estimator, choose_outcome_model
-from pstrat.analyses.selection import check_tiltable
+from pstrat.analyses.tilt import check_tiltable
 from pstrat.checks.cells import estimator_problems, outcome_problems
 from pstrat.checks.censoring import censoring_problems, follow_up_problems
 from pstrat.checks.inference import cluster_problems
@@ -71,7 +71,7 @@ class ModelFitter:
         self.tell(outcome_problems(stages, names))
         self.tell(estimator_problems(stages, estimator, names))
         outcome = self.outcome(scored, horizon)
-        if estimator.outcome_model.name != "cox":  # which does not need that model to be right
+        if not estimator.outcome_model.models_failure:  # which does not need that model to be right
             self.tell(censoring_problems(self.study, outcome))
         inference = self.inference(scored, estimator.outcome_model.learned)
         return OutcomeFit(self.study, inference, estimator, outcome, tuple(self.notes))

@@ -10,7 +10,7 @@ from typing import Any
 from pstrat.analyses.bounds import bound_effects
 from pstrat.analyses.effects import principal_effects
 from pstrat.analyses.instrumental import instrumented_effect
-from pstrat.analyses.selection import tilted_effects
+from pstrat.analyses.tilt import tilted_effects
 from pstrat.compat import Stored
 from pstrat.errors import PStratError, checks_keywords
 from pstrat.inference.sandwich import with_uncertainty
@@ -24,7 +24,7 @@ from pstrat.results.bounds import BoundsResults
 from pstrat.results.effects import PSResults
 from pstrat.results.instrumental import IVResults
 from pstrat.results.scores import ScoreResults
-from pstrat.results.selection import TiltResults
+from pstrat.results.tilt import TiltResults
 from pstrat.specification.options import ModelOptions, takes_model_options
 from pstrat.specification.outcome import with_outcome_covariates, with_outcome_range
 from pstrat.specification.preparation import prepare

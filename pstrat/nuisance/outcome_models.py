@@ -22,6 +22,8 @@ class OutcomeModel(abc.ABC):
     #: The outcomes that the model can fit.
     support: tuple[float, float] = (-np.inf, np.inf)
     learned: ClassVar[bool] = False
+    #: Whether it is fitted to survival times themselves, which also guards against censoring.
+    models_failure: ClassVar[bool] = False
 
     @abc.abstractmethod
     def predict(
@@ -91,6 +93,7 @@ class Cox(OutcomeModel):
     """Proportional hazards. It is fitted to the times themselves, in `estimators.augmented`."""
 
     name = "cox"
+    models_failure = True
 
     def predict(
         self, sample: SampleArrays, cell: Cell, y: Value, weights: Value, key: Hashable

@@ -202,7 +202,7 @@ class CurveResults(OutcomeResults):
             notes.append(
                 "A time is missing where the curve does not get that far during follow-up."
             )
-        if self._fit.estimator.orthogonal and self._fit.estimator.outcome_model.name != "cox":
+        if self._fit.estimator.orthogonal and not self._fit.estimator.outcome_model.models_failure:
             notes.append("The outcome model is fitted to the indicator of each point.")
         if len(points) > _SUMMARY_POINTS:
             notes.append(

@@ -50,7 +50,7 @@ class OutcomeResults(Results):
                 + ("; see sensitivity() and bounds()." if design.switcher else "; see bounds()."),
             )
         notes += outcome_notes(self._study)
-        if self._fit.estimator.outcome_model.name == "cox":
+        if self._fit.estimator.outcome_model.models_failure:
             notes.append(
                 "A Cox model of failure in each cell augments the weights. The estimates hold if "
                 "it and either the scores or the propensity are right, or if the scores, the "

@@ -206,9 +206,9 @@ class SensitivityResults(OutcomeResults):
         notes = list(self._definitions())
         if any(len(axis) > most for axis in self._effects.grid.values()):
             notes.append("The table shows part of the grid; tidy() has all of it.")
-        tilted = any(name in EPSILONS for name in self._effects.grid)
-        facts = self._fit_facts(*[("Scale of eps", self._effects.scale)] * tilted)
-        notes += self._briefly(ignorability=not tilted)
+        departed = any(name in EPSILONS for name in self._effects.grid)
+        facts = self._fit_facts(*[("Scale of eps", self._effects.scale)] * departed)
+        notes += self._briefly(ignorability=not departed)
         sentences = [tipping_sentence(each, f"{100 * alpha:g}%") for each in self._tippings(alpha)]
         sentences += map(joint_sentence, self._joint_moves(alpha))
         return Report("Sensitivity Analysis", facts, sentences, [table], notes)

@@ -14,10 +14,10 @@ from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.methods import choose_outcome_model
 from pstrat.checks.ranges import natural_ceiling
 from pstrat.errors import PStratError, choose, listing
+from pstrat.estimators.departures import SCALES, Ratio, Standardized
 from pstrat.estimators.outcomes import Measured, Outcome, RestrictedTime, Surviving
-from pstrat.estimators.tilts import SCALES, Ratio, Standardized
 from pstrat.inference.sandwich import evaluate
-from pstrat.inference.sensitivity import EPSILONS, Departures, acts_on, means_above
+from pstrat.inference.sensitivity import EPSILONS, Sensitivity, acts_on, means_above
 from pstrat.limits import MAX_GRID_POINTS, MAX_REFITS
 from pstrat.nuisance.outcome_models import OutcomeModel
 from pstrat.numerics.tracing import Array
@@ -32,16 +32,16 @@ _STRAY = 0.02
 _AUTO_XI = np.linspace(0, 0.95, 13)
 
 
-def departures_on(
+def sensitivity_on(
     fit: OutcomeFit, scale: str, axes: Mapping[str, Any], as_published: bool
-) -> tuple[str, Departures]:
+) -> tuple[str, Sensitivity]:
     """The scale, which for "auto" is the ratio unless no default grid suits that."""
 
-    def on(name: str) -> tuple[str, Departures]:
+    def on(name: str) -> tuple[str, Sensitivity]:
         support, model = fit.study.outcome_range or (0.0, 1.0), fit.estimator.outcome_model
         if name == "standardized" and not fit.estimator.orthogonal:
             model = choose_outcome_model(fit.study, "auto")
-        return name, Departures(
+        return name, Sensitivity(
             fit.inference, fit.estimator, fit.outcome, SCALES[name], as_published, support, model
         )
 
@@ -59,30 +59,30 @@ def _acting(design: Design) -> list[str]:
     return [name for name in EPSILONS if any(acts_on(design, name, u) for u in design.targets)]
 
 
-def _default_axis(study: PreparedStudy, departures: Departures) -> Array:
-    if departures.scale is Ratio:
+def _default_axis(study: PreparedStudy, sensitivity: Sensitivity) -> Array:
+    if sensitivity.scale is Ratio:
         return np.asarray(
-            (_widest_ratio(study, departures) or _DEFAULT_RATIOS[0]) ** _DEFAULT_STEPS
+            (_widest_ratio(study, sensitivity) or _DEFAULT_RATIOS[0]) ** _DEFAULT_STEPS
         )
-    if departures.scale.null:
+    if sensitivity.scale.null:
         return np.asarray(_DEFAULT_RATIOS[0] ** _DEFAULT_STEPS)
-    if departures.scale is Standardized:
+    if sensitivity.scale is Standardized:
         return _DEFAULT_STEPS / 2
-    spread = outcome_deviation(study, departures.outcome) / 2
-    if (ceiling := natural_ceiling(study, departures.outcome)) is not None:
+    spread = outcome_deviation(study, sensitivity.outcome) / 2
+    if (ceiling := natural_ceiling(study, sensitivity.outcome)) is not None:
         # Each of the two eps moves an effect by no more than its own value.
-        effects = functools.partial(departures.estimator.all_effects, departures.outcome)
-        room = ceiling - np.abs(evaluate(effects, departures.inference.scored.stages())).max()
+        effects = functools.partial(sensitivity.estimator.all_effects, sensitivity.outcome)
+        room = ceiling - np.abs(evaluate(effects, sensitivity.inference.scored.stages())).max()
         spread = min(spread, room / 2) if room > 0 else spread
     return spread * _DEFAULT_STEPS
 
 
-def _widest_ratio(study: PreparedStudy, departures: Departures) -> float | None:
+def _widest_ratio(study: PreparedStudy, sensitivity: Sensitivity) -> float | None:
     """The widest default ratio that implies no mean past the outcome's ceiling."""
-    ceiling, acting = natural_ceiling(study, departures.outcome), _acting(study.design)
+    ceiling, acting = natural_ceiling(study, sensitivity.outcome), _acting(study.design)
     for ratio in _DEFAULT_RATIOS:
         ends = dict.fromkeys(acting, np.array([1 / ratio, ratio]))
-        if ceiling is None or not acting or not means_above(ceiling, departures, ends):
+        if ceiling is None or not acting or not means_above(ceiling, sensitivity, ends):
             return ratio
     return None
 
@@ -96,7 +96,7 @@ def _both_signs(study: PreparedStudy, outcome: Outcome) -> bool:
 
 
 def sensitivity_grid(
-    study: PreparedStudy, departures: Departures, given: Mapping[str, Any]
+    study: PreparedStudy, sensitivity: Sensitivity, given: Mapping[str, Any]
 ) -> dict[str, Array]:
     design = study.design
     if design.switcher is None:
@@ -114,9 +114,9 @@ def sensitivity_grid(
                 "No cell holds two strata, so the effects rest on no ignorability to relax."
                 + " To relax monotonicity, vary odds_ratio." * design.lacks_switchers
             )
-        given = dict.fromkeys(acting, _default_axis(study, departures))
+        given = dict.fromkeys(acting, _default_axis(study, sensitivity))
     shares = (
-        departures.estimator.cell_shares(departures.inference.scored.stages())
+        sensitivity.estimator.cell_shares(sensitivity.inference.scored.stages())
         if set(given) - set(EPSILONS)
         else {}
     )
@@ -140,7 +140,7 @@ def sensitivity_grid(
     check_grid_size(grid)
     for name, axis in grid.items():
         if (
-            name == "odds_ratio" or (name in EPSILONS and departures.scale.null)
+            name == "odds_ratio" or (name in EPSILONS and sensitivity.scale.null)
         ) and axis.min() <= 0:
             advice = ', or scale="difference"' if name in EPSILONS else ""
             raise PStratError(
@@ -151,7 +151,7 @@ def sensitivity_grid(
     for odds_ratio in grid.get("odds_ratio", ()):
         check_shares(relax(design, study.names, shares, 0.0, odds_ratio), study.names, shares)
     for name in set(EPSILONS) & set(grid) - set(acting):
-        if (grid[name] != departures.scale.null).any():
+        if (grid[name] != sensitivity.scale.null).any():
             raise PStratError(
                 f"{name} cannot change any effect here: no stratum with an effect shares the "
                 f"{study.names.stratum(design, design.switcher)} stratum's cell in that arm. "
@@ -170,11 +170,11 @@ def check_grid_size(grid: Mapping[str, Array]) -> None:
 
 
 def scale_problems(
-    study: PreparedStudy, departures: Departures, grid: Mapping[str, Array]
+    study: PreparedStudy, sensitivity: Sensitivity, grid: Mapping[str, Array]
 ) -> Iterator[str]:
     """Refuse a scale that the fit cannot serve, and point out one that misleads."""
-    estimator, scale = departures.estimator, departures.scale
-    if departures.as_published:
+    estimator, scale = sensitivity.estimator, sensitivity.scale
+    if sensitivity.as_published:
         if scale is not Ratio or estimator.orthogonal:
             raise PStratError(
                 'The paper\'s recipe covers only scale="ratio" and its own estimators, not '
@@ -188,7 +188,7 @@ def scale_problems(
         if not (
             study.outcome_is_binary
             or study.outcome_range
-            or isinstance(departures.outcome, Surviving)
+            or isinstance(sensitivity.outcome, Surviving)
         ):
             raise PStratError(
                 'scale="odds" needs a 0/1 outcome. Use "ratio" or "difference", or for a bounded '
@@ -198,28 +198,28 @@ def scale_problems(
             raise PStratError(
                 'scale="odds" needs a model of the outcome. Fit with method="multiply_robust".'
             )
-    tilted = {
+    departed = {
         name: grid[name] for name in EPSILONS if name in grid and (grid[name] != scale.null).any()
     }
     if scale is Standardized:
-        _check_deviations(study, departures.outcome_model, tilted)
-    if scale is not Ratio or not tilted:
+        _check_deviations(study, sensitivity.outcome_model, departed)
+    if scale is not Ratio or not departed:
         return
-    if _both_signs(study, departures.outcome):
+    if _both_signs(study, sensitivity.outcome):
         yield (
             f"{study.names.outcome!r} takes both signs, so a ratio of its means has no clear "
             'meaning. Use scale="difference".'
         )
-    elif (study.outcome_is_binary or isinstance(departures.outcome, Surviving)) and (
-        counts := means_above(1.0, departures, tilted)
+    elif (study.outcome_is_binary or isinstance(sensitivity.outcome, Surviving)) and (
+        counts := means_above(1.0, sensitivity, departed)
     ):
         yield (
             f"At the ends of this grid ({listing(counts)}) the ratio implies a probability above "
             f'1 on up to {max(counts.values()):,} rows. Use scale="odds", with '
             'method="multiply_robust".'
         )
-    elif isinstance(outcome := departures.outcome, RestrictedTime) and (
-        counts := means_above(outcome.horizon, departures, tilted)
+    elif isinstance(outcome := sensitivity.outcome, RestrictedTime) and (
+        counts := means_above(outcome.horizon, sensitivity, departed)
     ):
         yield (
             f"At the ends of this grid ({listing(counts)}) the ratio implies mean survival past "
@@ -227,7 +227,7 @@ def scale_problems(
         )
 
 
-def _check_deviations(study: PreparedStudy, model: OutcomeModel, tilted: Iterable[str]) -> None:
+def _check_deviations(study: PreparedStudy, model: OutcomeModel, departed: Iterable[str]) -> None:
     """Refuse the standardized scale where a cell's residual deviation cannot be estimated."""
     sample, switcher = study.sample.for_outcomes, study.design.switcher
     assert switcher is not None
@@ -236,7 +236,7 @@ def _check_deviations(study: PreparedStudy, model: OutcomeModel, tilted: Iterabl
             'scale="standardized" needs the spread of the outcome, which censoring hides. Use '
             'scale="difference".'
         )
-    for cell in (switcher.cells[EPSILONS.index(name)] for name in tilted):
+    for cell in (switcher.cells[EPSILONS.index(name)] for name in departed):
         count = sample.count(sample.rows[cell], sample.observed)
         if count <= len(sample.x) and not model.learned:
             raise PStratError(

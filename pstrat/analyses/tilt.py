@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pstrat.analyses.axes import read_axis
-from pstrat.analyses.grids import check_grid_size, outcome_deviation
+from pstrat.analyses.sensitivity_grid import check_grid_size, outcome_deviation
 from pstrat.checks.inference import undefined_replicates
 from pstrat.errors import PStratError, warn_each
 from pstrat.estimators.outcomes import Measured
-from pstrat.estimators.selection import selected_means
+from pstrat.estimators.tilt import tilted_means
 from pstrat.inference.estimates import Estimates, arm_contrasts
 from pstrat.inference.sandwich import Inference
 from pstrat.inference.sensitivity import nearest_root
@@ -37,7 +37,7 @@ _ENDS = np.array([-np.inf, np.inf])
 
 
 @dataclass(frozen=True)
-class Selection:
+class Tilt:
     """A grid of the betas. `spread` is the outcome's standard deviation, which sets their scale."""
 
     inference: Inference
@@ -66,7 +66,7 @@ class Selection:
 
     def effects(self, grid: Mapping[str, Array | float]) -> Estimates:
         treated, control = (np.atleast_1d(grid.get(name, 0.0)) for name in BETAS)
-        means = self.inference(functools.partial(selected_means, (treated, control)))
+        means = self.inference(functools.partial(tilted_means, (treated, control)))
         return means.linear(arm_contrasts((len(treated), len(control)), [(True, True)]))
 
     def bounds(self) -> tuple[float, float]:
@@ -104,14 +104,14 @@ class Selection:
         ]
         return [np.nan if np.isnan(root) else betas(np.array(root)).item() for root in roots]
 
-    def _unresampled(self) -> Selection:
-        return Selection(Inference(self.inference.scored), self.grid, self.spread)
+    def _unresampled(self) -> Tilt:
+        return Tilt(Inference(self.inference.scored), self.grid, self.spread)
 
 
 class TiltedEffects(NamedTuple):
     """The `effects` over the grid, their `bounds`, and their `limits` along each parameter."""
 
-    selection: Selection
+    selection: Tilt
     effects: Estimates
     bounds: tuple[float, float]
     limits: dict[str, tuple[float, float]]
@@ -140,7 +140,7 @@ def check_tiltable(study: PreparedStudy) -> None:
 def tilted_effects(
     study: PreparedStudy, inference: Inference, given: Mapping[str, Any]
 ) -> TiltedEffects:
-    selection = _read_selection(study, inference, given)
+    selection = _read_tilt(study, inference, given)
     effects, name = selection.effects(selection.grid), study.names.stratum(study.design, ALWAYS)
     if not np.isfinite(effects.value).all():
         raise PStratError(
@@ -152,9 +152,7 @@ def tilted_effects(
     return TiltedEffects(selection, effects, selection.bounds(), limits, notes)
 
 
-def _read_selection(
-    study: PreparedStudy, inference: Inference, given: Mapping[str, Any]
-) -> Selection:
+def _read_tilt(study: PreparedStudy, inference: Inference, given: Mapping[str, Any]) -> Tilt:
     design, spread = study.design, outcome_deviation(study, Measured()) or 1.0
     acting = [n for n, cell in zip(BETAS, ALWAYS.cells, strict=True) if design.is_shared(cell)]
     if not acting:
@@ -175,4 +173,4 @@ def _read_selection(
                 f"stratum has its cell in that arm to itself. Vary {acting[0]} instead, or drop "
                 "monotonicity with xi= or odds_ratio= on the model."
             )
-    return Selection(inference, grid, spread)
+    return Tilt(inference, grid, spread)

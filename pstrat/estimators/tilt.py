@@ -20,7 +20,7 @@ from pstrat.strata import ALWAYS, EMPTY
 _STEP = 1e12
 
 
-def selected_means(betas: tuple[Array, Array], stages: NuisanceStages) -> Iterator[Value]:
+def tilted_means(betas: tuple[Array, Array], stages: NuisanceStages) -> Iterator[Value]:
     """The always stratum's treated mean at each of the first `betas`, then its control means."""
     design = stages.design
     for cell, axis in zip(ALWAYS.cells, betas, strict=True):

@@ -1,7 +1,7 @@
 """Departures from principal ignorability, on each scale.
 
-A tilt gives a stratum's outcome mean from the mean of its cell and its share of that cell. `eps`
-compares the stratum with its mate, so the mate's tilt is the same with `eps` inverted.
+A departure gives a stratum's outcome mean from the mean of its cell and its share of that cell.
+`eps` compares the stratum with its mate, so the mate's departure is the same with `eps` inverted.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from pstrat.strata import Association, Cell
 
 
 @dataclass(frozen=True)
-class Tilt(abc.ABC):
+class Departure(abc.ABC):
     """`eps` has a row for each outcome column. `on_weights` asks for the paper's recipe.
 
     The scales that need them take the outcome's range from `support`, and its variance from
@@ -35,7 +35,7 @@ class Tilt(abc.ABC):
 
     #: The value at which ignorability holds.
     null: ClassVar[float]
-    #: Whether the tilted mean is linear in the cell's, so that it can act on outcomes themselves.
+    #: Whether the departed mean is linear in the cell's, so that it can act on outcomes themselves.
     linear: ClassVar[bool] = True
     meaning: ClassVar[str]
 
@@ -47,11 +47,11 @@ class Tilt(abc.ABC):
     def slopes(self, cell_mean: Value, share: Value) -> tuple[Value, Value]:
         """The derivative of `mean` in the cell's mean, and in the logarithm of the share."""
 
-    def for_mate(self) -> Tilt:
+    def for_mate(self) -> Departure:
         return replace(self, eps=1 / self.eps if self.null else -self.eps)
 
-    def given(self, stages: NuisanceStages, cell: Cell, outcome: Outcome, rows: slice) -> Tilt:
-        """The tilt on these rows, with whatever it must first estimate from the cell."""
+    def given(self, stages: NuisanceStages, cell: Cell, outcome: Outcome, rows: slice) -> Departure:
+        """The departure on these rows, with whatever it must first estimate from the cell."""
         return self
 
     def by_variance(self, residuals: Value, share: Value, rows: slice) -> Value | None:
@@ -59,7 +59,7 @@ class Tilt(abc.ABC):
         return None
 
 
-class Ratio(Tilt):
+class Ratio(Departure):
     """The paper's scale."""
 
     null = 1.0
@@ -76,7 +76,7 @@ class Ratio(Tilt):
         return self.eps / (1 + share * (self.eps - 1))
 
 
-class Difference(Tilt):
+class Difference(Departure):
     """For outcomes with no natural zero."""
 
     null = 0.0
@@ -90,7 +90,7 @@ class Difference(Tilt):
 
 
 @dataclass(frozen=True)
-class Standardized(Tilt):
+class Standardized(Departure):
     """A difference in units of the two strata's common deviation given X (Nguyen et al. 2023).
 
     The cell's `variance` is that common one, plus the part due to the difference itself.
@@ -101,7 +101,7 @@ class Standardized(Tilt):
     null = 0.0
     meaning = "the mean outcome of {} less that of {}, in standard deviations"
 
-    def given(self, stages: NuisanceStages, cell: Cell, outcome: Outcome, rows: slice) -> Tilt:
+    def given(self, stages: NuisanceStages, cell: Cell, outcome: Outcome, rows: slice) -> Departure:
         variances = cell_variances(self.outcome_model, stages, cell, outcome)
         return replace(self, variance=part(variances, rows))
 
@@ -126,7 +126,7 @@ class Standardized(Tilt):
         return sqrt(self.variance / self._inflation(share)) * self.eps
 
 
-class Odds(Tilt):
+class Odds(Departure):
     """For binary and bounded outcomes; it cannot imply a mean outside their range."""
 
     null = 1.0
@@ -147,13 +147,13 @@ class Odds(Tilt):
         return Association(share, clip((cell_mean - low) / (high - low), 0.0, 1.0), self.eps)
 
 
-SCALES: dict[str, type[Tilt]] = {
+SCALES: dict[str, type[Departure]] = {
     "ratio": Ratio,
     "difference": Difference,
     "standardized": Standardized,
     "odds": Odds,
 }
 
-#: A tilt for the treated arm and one for the control arm; None keeps ignorability.
-Tilts = tuple[Tilt | None, Tilt | None]
-IGNORABLE: Tilts = (None, None)
+#: A departure for the treated arm and one for the control arm; None keeps ignorability.
+ArmDepartures = tuple[Departure | None, Departure | None]
+IGNORABLE: ArmDepartures = (None, None)

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pstrat.analyses.selection import BETAS, TiltedEffects
+from pstrat.analyses.tilt import BETAS, TiltedEffects
 from pstrat.display import plots
-from pstrat.display.selection import curve_to_bounds
 from pstrat.display.tables import Report
+from pstrat.display.tilt import curve_to_bounds
 from pstrat.display.tipping import Tipping, the_stratum, tipping_sentence, tipping_table
 from pstrat.errors import checks_keywords, choose
 from pstrat.inference.estimates import check_alpha
