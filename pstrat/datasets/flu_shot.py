@@ -24,5 +24,17 @@ def load() -> pd.DataFrame:
     -------
     DataFrame
         The columns are described in `DESCR`.
+
+    See Also
+    --------
+    pstrat.datasets.swog.load : A simulated trial with truncation by death.
+    pstrat.datasets.simulate : Draw a trial of any size and design.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> flu.groupby("encouraged")["vaccinated"].mean().round(2).tolist()
+    [0.2, 0.32]
     """
     return read_rows("flu_shot")

@@ -24,5 +24,17 @@ def load() -> pd.DataFrame:
     -------
     DataFrame
         The columns are described in `DESCR`.
+
+    See Also
+    --------
+    pstrat.datasets.flu_shot.load : A simulated trial with noncompliance.
+    pstrat.datasets.simulate : Draw a trial of any size and design.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> swog = pstrat.datasets.swog.load()
+    >>> swog.groupby("treated")["alive"].mean().round(2).tolist()
+    [0.4, 0.5]
     """
     return read_rows("swog")
