@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib.util
+import io
 import itertools
 import numbers
 import os
 import pickle
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,9 +34,15 @@ _locks: dict[int, threading.Lock] = {}
 
 def is_interactive() -> bool:
     """Whether somebody is watching: in a terminal, or in a notebook."""
+    try:
+        return _in_notebook() or sys.stderr.isatty()
+    except (AttributeError, ValueError, OSError):  # a logger in its place, None, or closed
+        return False
+
+
+def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def check_jobs(n_jobs: object) -> int | None:
@@ -77,6 +85,7 @@ def run_in_batches(
     results: list[Result] = []
     with (
         _one_blas_thread(),
+        _standard_streams(),
         _progress_bar(len(tasks), progress, label) as bar,
         # Closing the generator cancels the batches still queued, as Ctrl-C requires.
         contextlib.closing(_finished(calls, n_jobs)) as finished,
@@ -102,9 +111,9 @@ def _finished(calls: Iterator[Any], n_jobs: int | None) -> Generator[list[Any], 
             while (result := next(finished, None)) is not None:
                 yield result
         except GeneratorExit:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r"\d+ tasks", UserWarning)  # were cancelled
-                finished.close()
+            # joblib warns of the cancelled tasks when it is closed, but not after an error.
+            with contextlib.suppress(CancelledError):
+                finished.throw(CancelledError())
         return
     # The multiprocessing backend returns only whole lists, so the bar moves a round at a time.
     size = _BATCHES_A_ROUND * joblib.effective_n_jobs(n_jobs)
@@ -189,11 +198,23 @@ def _thread_pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@contextlib.contextmanager
+def _standard_streams() -> Iterator[None]:
+    """Stand in for a stream that is None, as without a console. tqdm and joblib need both."""
+    with contextlib.ExitStack() as streams:
+        if sys.stdout is None:
+            streams.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        if sys.stderr is None:
+            streams.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        yield
+
+
 def _progress_bar(total: int, progress: bool | None, label: str) -> Any:
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm warns, then falls back to a text bar that works as well.
-        warnings.filterwarnings("ignore", "IProgress not found")
+    # Without ipywidgets tqdm.auto would warn, and then fall back to the text bar.
+    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
         from tqdm.auto import tqdm
+    else:
+        from tqdm import tqdm
 
     return tqdm(
         total=total,

@@ -4,6 +4,8 @@ import signal
 import subprocess
 import sys
 import threading
+import types
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -182,11 +184,46 @@ def test_the_jackknife_has_a_bar_of_its_own(data, capsys):
 
 
 @pytest.mark.filterwarnings("error")
-def test_stopping_between_batches_cancels_the_rest_quietly():
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_stopping_between_batches_cancels_the_rest_quietly(n_jobs):
+    begun = []
+    calls = (joblib.delayed(lambda j: begun.append(j) or [j])(j) for j in range(100_000))
     with joblib.parallel_config(backend="threading"):
-        finished = parallel._finished((joblib.delayed(list)([j]) for j in range(50)), 2)
+        finished = parallel._finished(calls, n_jobs)
         assert next(finished) == [0]
         finished.close()
+    assert len(begun) < 100_000
+
+
+def test_the_warning_filters_that_threads_share_are_left_alone(monkeypatch):
+    def stopped_early():
+        each(list, 2, 1)
+        finished = parallel._finished((joblib.delayed(list)([j]) for j in range(50)), 2)
+        first = next(finished)
+        finished.close()
+        return first
+
+    with joblib.parallel_config(backend="threading"), monkeypatch.context() as patch:
+        stopped_early()  # libraries may filter warnings as they are imported
+        patch.delattr(warnings, "catch_warnings")
+        assert stopped_early() == [0]
+
+
+@pytest.mark.parametrize("progress", ["auto", True])
+@pytest.mark.parametrize("stream", [None, types.SimpleNamespace(write=len, flush=list)])
+def test_a_bootstrap_needs_no_console(data, monkeypatch, stream, progress):
+    expected = draws(data)
+    monkeypatch.setattr(sys, "stderr", stream)
+    pd.testing.assert_frame_equal(draws(data, progress=progress), expected)
+    assert sys.stderr is stream
+
+
+@pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
+def test_workers_start_without_a_console(monkeypatch):
+    joblib.externals.loky.get_reusable_executor().shutdown()
+    monkeypatch.setattr(sys, "stderr", None)
+    monkeypatch.setattr(sys, "stdout", None)
+    assert each(list, 2, 2) == [0, 1]
 
 
 INTERRUPTED = """
