@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pstrat.display.axes import GREY, Style, Styles, label_rows, literal, log_axis, new_axes
-from pstrat.display.numbers import decimals_for, numbers
+from pstrat.display.numbers import numbers
+from pstrat.display.tables import row_decimals
 from pstrat.numerics.tracing import Array
 
 if TYPE_CHECKING:
@@ -41,9 +42,10 @@ def forest(
     left, right = _limits(values, null, cut_wide)
     if not ax.get_autoscalex_on():
         left, right = _within_set_limits(ax, left, right)
-    decimals = decimals_for(rows.get("std_error", rows["estimate"]).fillna(rows["estimate"]), 2, 0)
     ax.axvline(null, color=GREY, linewidth=0.8)
-    for place, stratum, row in zip(places, rows["stratum"], values, strict=True):
+    for place, stratum, row, decimals in zip(
+        places, rows["stratum"], values, row_decimals(rows), strict=True
+    ):
         style = styles.get(stratum, Style("", -1))
         low, estimate, upper, high = np.clip(row, left, right)
         ax.plot([low, high], [place, place], color=style.colour, linewidth=1.4)

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pstrat.display.numbers import decimals_for, fixed, number, numbers, p_value_text
+from pstrat.display.numbers import fixed, number, numbers, p_value_text
 from pstrat.display.rendered import Rendered
-from pstrat.display.tables import Page, Table, label_text
+from pstrat.display.tables import Page, Table, label_text, row_decimals
 
 #: The columns that can be asked for, and the column of an exhibit that each needs.
 COLUMNS = {
@@ -117,16 +117,16 @@ def _columns(
     exhibit: Exhibit, columns: Sequence[str], level: str
 ) -> Iterator[tuple[str, Sequence[str]]]:
     rows = exhibit.rows
-    decimals = _decimals(rows)
+    decimals = row_decimals(rows)
     unestimated = rows.reindex(columns=["estimate", "lower"]).isna().all(axis=1)
 
     def with_interval(template: str, values: list[str], limits: list[str]) -> list[str]:
         return [
-            numbers(template + " ({}, {})" * (not np.isnan(ends).any()), [*point, *ends], decimals)
+            numbers(template + " ({}, {})" * (not np.isnan(ends).any()), [*point, *ends], places)
             if not np.isnan(point).any()
             else "not estimated" * bool(absent)
-            for point, ends, absent in zip(
-                rows[values].to_numpy(), rows[limits].to_numpy(), unestimated, strict=True
+            for point, ends, absent, places in zip(
+                rows[values].to_numpy(), rows[limits].to_numpy(), unestimated, decimals, strict=True
             )
         ]
 
@@ -140,21 +140,17 @@ def _columns(
             yield "Share", [fixed(share) for share in rows["share"]]
         elif column == "means":
             for arm in ("treated", "control"):
-                yield arm.capitalize(), [number(m, decimals) or exhibit.absent for m in rows[arm]]
+                yield (
+                    arm.capitalize(),
+                    [m or exhibit.absent for m in map(number, rows[arm], decimals)],
+                )
         elif column == "estimate":
             heading = exhibit.heading + f" ({level} CI)" * bool(rows["conf_low"].notna().any())
             yield heading, with_interval("{}", ["estimate"], ["conf_low", "conf_high"])
         elif column == "std_error":
-            yield "SE", [number(error, decimals) for error in rows["std_error"]]
+            yield "SE", list(map(number, rows["std_error"], decimals))
         elif column == "p_value":
             yield "P-value", [p_value_text(value) for value in rows["p_value"]]
         else:
             cells = with_interval("{} to {}", ["lower", "upper"], ["bounds_low", "bounds_high"])
             yield f"Bounds ({level} CI)", cells
-
-
-def _decimals(rows: pd.DataFrame) -> int:
-    """Two digits of the standard errors, or without them three of the estimates."""
-    if rows["std_error"].notna().any():
-        return decimals_for(rows["std_error"], digits=2, least=0)
-    return decimals_for(rows.get("upper", rows["estimate"]).fillna(rows["estimate"]), least=0)

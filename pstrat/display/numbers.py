@@ -12,6 +12,10 @@ from pstrat.errors import PStratError, whole_number
 _MOST_DECIMALS = 8
 _MOST_DIGITS = 15
 _HUGE = 1e10
+#: A scale this far below the largest beside it is rounding error, as for a curve at 1.
+_ROUNDING = 1e-12
+#: The most decimals that a number is given beyond its needs, to match its neighbours.
+_MOST_SPARE = 3
 
 
 class Format(NamedTuple):
@@ -61,6 +65,23 @@ def decimals_for(scales: Iterable[float], digits: int = 3, least: int = 4) -> in
     return max(needed, least) if smallest < 10 else max(needed + bool(least), 0)
 
 
+def decimals_for_each(scales: Iterable[float], digits: int = 3, least: int = 4) -> list[int]:
+    """The decimals that the scales share, but its own for one far smaller or larger than the rest.
+
+    Each shows at least two digits.
+    """
+    sizes = [abs(scale) if math.isfinite(scale) else 0.0 for scale in scales]
+    noise = _ROUNDING * max(sizes, default=0.0)
+    shared = decimals_for([size for size in sizes if size > noise], digits, least)
+
+    def decimals(size: float) -> int:
+        own = decimals_for([size], digits, least)
+        hidden = decimals_for([size], 2, 0) > shared
+        return own if hidden or shared - own > _MOST_SPARE else shared
+
+    return [decimals(size) if size > noise else shared for size in sizes]
+
+
 def numbers(template: str, values: Sequence[float], decimals: int) -> Numbers:
     """Estimates in one cell, such as ``"{} ({})"``."""
     huge = any(_HUGE <= abs(value) < math.inf for value in values)
@@ -91,18 +112,25 @@ def check_digits(digits: int | None) -> int | None:
 
 
 def in_one_format(rows: Sequence[Sequence[str]], digits: int | None) -> list[list[str]]:
-    """The rows with each column's numbers in one format, and estimates to `digits` decimals."""
+    """The rows with each column's numbers in one format, unless they are too far apart for that.
+
+    Estimates have `digits` decimals, if it is given.
+    """
     columns = []
     for column in zip(*rows, strict=True):
         styles = [cell.style for cell in column if isinstance(cell, Numbers) and cell]
         shared = max(styles, key=lambda style: (style.scientific, style.decimals), default=None)
-        columns.append([_restyled(cell, shared, digits) for cell in column])
+        if shared and any(shared.decimals - style.decimals > _MOST_SPARE for style in styles):
+            shared = None
+        columns.append([restyled(cell, digits, shared) for cell in column])
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _restyled(cell: str, style: Format | None, digits: int | None) -> str:
-    if style is None or not isinstance(cell, Numbers):
+def restyled(cell: str, digits: int | None, style: Format | None = None) -> str:
+    """A cell as plain text, in this style or its own, and an estimate to `digits` decimals."""
+    if not isinstance(cell, Numbers):
         return str(cell)
+    style = style or cell.style
     if cell.is_estimate and digits is not None:
         style = style._replace(decimals=digits)
     return cell.template.format(*map(style.write, cell.values))

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pstrat.display.axes import GREY, Style, Styles, literal, new_axes
-from pstrat.display.numbers import decimals_for, numbers, p_value_text
+from pstrat.display.numbers import numbers, p_value_text
+from pstrat.display.tables import row_decimals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +68,7 @@ def subgroup_forest(
 def _lines(
     rows: pd.DataFrame, p_values: Mapping[tuple[str, str], float], styles: Styles
 ) -> Iterator[_Line]:
-    decimals = decimals_for(rows["std_error"].fillna(rows["estimate"]), 2, 0)
+    rows = rows.assign(decimals=row_decimals(rows))
     for stratum, block in rows.groupby("stratum", sort=False):
         style = styles[str(stratum)]
         yield _Line(0, (style.label, "", "", "", ""), style)
@@ -77,15 +78,15 @@ def _lines(
             for row in levels.to_dict("records"):
                 counts = f"{row['n_treated']:,.0f} / {row['n_control']:,.0f}"
                 cells = (f"     {row['level']}", counts, f"{row['members']:,.0f}")
-                yield _Line(2, (*cells, _effect(row, decimals), ""), style, row)
+                yield _Line(2, (*cells, _effect(row), ""), style, row)
 
 
-def _effect(row: Mapping[Any, Any], decimals: int) -> str:
+def _effect(row: Mapping[Any, Any]) -> str:
     if row["mark"]:
         return str(row["mark"])
     values = [row[key] for key in ("estimate", "conf_low", "conf_high")]
     template, shown = ("{}", values[:1]) if np.isnan(values[1]) else ("{} ({}, {})", values)
-    return numbers(template, shown, decimals).replace("-", "\N{MINUS SIGN}")
+    return numbers(template, shown, row["decimals"]).replace("-", "\N{MINUS SIGN}")
 
 
 def _write(

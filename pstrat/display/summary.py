@@ -80,7 +80,9 @@ class Summary(Rendered, summary.Summary):  # type: ignore[misc]
         super().__init__()
         self._report, self._warnings = report, warnings
         head = facts_table(report.facts)._replace(title=report.title)
-        self.tables = [SummaryTable(t.formatted(digits)) for t in (head, *report.tables)]
+        self.tables = [
+            SummaryTable(t.formatted(digits, uniform=True)) for t in (head, *report.tables)
+        ]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

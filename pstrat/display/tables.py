@@ -9,9 +9,28 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from pstrat.display.numbers import decimals_for, fixed, in_one_format, number
+from pstrat.display.numbers import (
+    decimals_for,
+    decimals_for_each,
+    fixed,
+    in_one_format,
+    number,
+    restyled,
+)
 
-__all__ = ["Report", "Table", "decimals_for", "estimate_table", "fixed", "label_text", "number"]
+__all__ = [
+    "Report",
+    "Table",
+    "decimals_for",
+    "estimate_table",
+    "fixed",
+    "label_text",
+    "number",
+    "row_decimals",
+]
+
+#: Rows that differ in one of these columns may be in different units.
+_UNITS = ("outcome", "result")
 
 
 class Table(NamedTuple):
@@ -41,8 +60,11 @@ class Table(NamedTuple):
             spans.append((name, range(start, start + len(list(run)))))
         return spans
 
-    def formatted(self, digits: int | None) -> Table:
-        return self._replace(rows=in_one_format(self.rows, digits))
+    def formatted(self, digits: int | None, *, uniform: bool = False) -> Table:
+        """Estimates to `digits` decimals, if given. A `uniform` column has one format."""
+        if uniform:
+            return self._replace(rows=in_one_format(self.rows, digits))
+        return self._replace(rows=[[restyled(cell, digits) for cell in row] for row in self.rows])
 
 
 class Report(NamedTuple):
@@ -91,9 +113,10 @@ def estimate_table(
     header = [*labels, name, "std err"]
     header += [letter, f"P>|{letter}|"] * tests + [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     scales = frame["std_error"].fillna(frame["estimate"])
-    shared = decimals_for(scales)
     rows = []
-    for row, scale in zip(frame.to_dict("records"), scales, strict=True):
+    for row, scale, shared in zip(
+        frame.to_dict("records"), scales, row_decimals(frame, 3, 4), strict=True
+    ):
         decimals = shared if common_scale else decimals_for([scale], digits=2)
         cells = [label_text(row[label]) for label in labels]
         cells += [number(row[key], decimals) for key in ("estimate", "std_error")]
@@ -101,6 +124,25 @@ def estimate_table(
         rows.append(cells + [number(row[key], decimals) for key in ("conf_low", "conf_high")])
     width = len(labels) + 1 if frame["std_error"].isna().all() else len(header)
     return Table(title, header[:width], [row[:width] for row in rows], len(labels))
+
+
+def row_decimals(frame: pd.DataFrame, digits: int = 2, least: int = 0) -> list[int]:
+    """Each tidy row's decimals: for `digits` of its standard error, or else three of its estimate.
+
+    The rows of one outcome share their decimals, as far as that hides nobody's digits.
+    """
+    rows = frame.reset_index(drop=True)
+    units = [name for name in _UNITS if name in rows]
+    found: dict[int, int] = {}
+    for _, group in rows.groupby(units, observed=True, dropna=False) if units else [("", rows)]:
+        values = group.reindex(columns=["std_error", "upper", "estimate"]).astype(float)
+        errors, sizes = values["std_error"], values["upper"].fillna(values["estimate"])
+        if errors.notna().any():
+            decimals = decimals_for_each(errors, digits, least)
+        else:
+            decimals = decimals_for_each(sizes, 3, least)
+        found.update(zip(group.index, decimals, strict=True))
+    return [found[place] for place in rows.index]
 
 
 def label_text(value: object) -> str:

@@ -1,16 +1,21 @@
 import pickle
 
+import pandas as pd
 import pytest
 
+from pstrat.display.forest import forest
+from pstrat.display.manuscript import Exhibit, side_by_side
 from pstrat.display.numbers import (
     check_digits,
     decimals_for,
+    decimals_for_each,
     fixed,
     in_one_format,
     number,
     numbers,
     p_value_text,
 )
+from pstrat.display.tables import Table, estimate_table
 from tests.support import refused
 
 
@@ -49,3 +54,40 @@ def test_p_values_read_as_in_a_journal(value, text):
 def test_bad_digits_are_refused(digits):
     with refused("digits="):
         check_digits(digits)
+
+
+def tidy(estimates, errors, **keys):
+    rows = pd.DataFrame({**keys, "estimate": estimates, "std_error": errors})
+    low, high = (rows["estimate"] + side * rows["std_error"] for side in (-2, 2))
+    return rows.assign(statistic=1.0, p_value=0.5, conf_low=low, conf_high=high)
+
+
+def cells(rows, key, digits=None):
+    exhibits = {"": Exhibit(rows, [key], "Effect", "", [], "")}
+    return [row[1] for row in side_by_side(exhibits, ["estimate"], digits, "95%").rows]
+
+
+def test_a_small_slope_shows_its_digits_among_large_ones():
+    rows = tidy([1.5, 0.7, 2.3e-05], [0.25, 0.31, 4e-06], stratum=list("abc"))
+    assert cells(rows, "stratum")[0] == "1.500 (1.000, 2.000)"
+    assert cells(rows, "stratum")[2] == "0.0000230 (0.0000150, 0.0000310)"
+    assert cells(rows, "stratum", digits=1)[2] == "0.0 (0.0, 0.0)"
+    summary = estimate_table("", rows, ["stratum"], 0.05, False).formatted(None, uniform=True)
+    assert [row[1] for row in summary.rows] == ["1.5000", "0.7000", "0.00002300"]
+    ax = forest(None, rows.assign(label=rows["stratum"]), {}, "Effect")
+    assert [text.get_text() for text in ax.texts] == cells(rows, "stratum")
+
+
+def test_each_outcome_has_the_decimals_of_its_own_units():
+    rows = tidy([1794.3, 4.26, 0.1234], [632.1, 1.5, 0.041], outcome=["pay", "score", "job"])
+    expected = ["1794 (530, 3058)", "4.3 (1.3, 7.3)", "0.123 (0.041, 0.205)"]
+    assert cells(rows, "outcome") == expected
+
+
+def test_rounding_error_gets_no_digits():
+    assert decimals_for_each([1e-17, 0.0, float("nan"), 0.011], 2, 0) == [3] * 4
+
+
+def test_a_count_under_estimates_keeps_its_own_format():
+    table = Table("", (), [[number(0.1234, 3)], [fixed(600, 0)]], 0)
+    assert table.formatted(2).rows == [["0.12"], ["600"]]
