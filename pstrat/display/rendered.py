@@ -6,7 +6,7 @@ import os
 import re
 from typing import IO, Any
 
-from pstrat.display import formats, latex, word
+from pstrat.display import console, formats, latex, word
 from pstrat.display.tables import Page, Table
 from pstrat.errors import PStratError, checks_keywords
 
@@ -21,8 +21,8 @@ class Rendered:
         raise NotImplementedError
 
     def as_text(self) -> str:
-        """Aligned plain text."""
-        return formats.as_text(self._page())
+        """Aligned plain text. A mathematical sign that the console lacks is written in ASCII."""
+        return formats.as_text(console.printable(self._page(), letters=False))
 
     def as_html(self) -> str:
         """An HTML fragment."""
@@ -77,7 +77,10 @@ class Rendered:
         return document
 
     def __repr__(self) -> str:
-        return self.as_text()
+        return formats.as_text(console.printable(self._page(), letters=True))
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def _repr_html_(self) -> str:
         return self.as_html()
