@@ -10,13 +10,15 @@ import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
 
-from pstrat.display.tables import Page, Table, is_numeric, one_line
+from pstrat.display.cells import is_numeric, one_line, tail, width_in_ems, with_true_signs
+from pstrat.display.tables import Page, Table
 
 _WIDTH = 78
 _GAP = 2
 
 
 def as_text(page: Page) -> str:
+    page = page._replace(body=[_aligned(p) if isinstance(p, Table) else p for p in page.body])
     sizes = [_widths(part) for part in page.body if isinstance(part, Table)]
     width = max([_WIDTH, *(sum(widths) + _GAP * (len(widths) - 1) for widths in sizes)])
 
@@ -39,6 +41,19 @@ def as_text(page: Page) -> str:
         lines += ["", "Notes:"]
     lines += [wrapped(note, 4 * note.startswith("[")) for note in page.notes]
     return "\n".join(lines)
+
+
+def _aligned(table: Table) -> Table:
+    """The table with spaces after its numbers, so that stars and brackets hang to the right."""
+    hangs = [len(longest) for longest in table.tails]
+    rows = [
+        [
+            c + " " * (hang - len(tail(c))) * is_numeric(c)
+            for c, hang in zip(row, hangs, strict=True)
+        ]
+        for row in table.rows
+    ]
+    return table._replace(rows=rows)
 
 
 def _text_table(table: Table, width: int) -> list[str]:
@@ -64,7 +79,10 @@ def _text_table(table: Table, width: int) -> list[str]:
         spans = [_span_width(widths, columns) for _, columns in table.spans]
         rules = ["-" * size * bool(name) for name, size in zip(names, spans, strict=True)]
         head[:0] = [line(cells, spans, [True] * len(spans)) for cells in (names, rules)]
-    return head + [line(row, widths, right) for row in table.rows]
+    body = []
+    for place, row in enumerate(table.rows):
+        body += ["-" * width] * (place > 0 and place in table.rules) + [line(row, widths, right)]
+    return head + body
 
 
 def _widths(table: Table) -> list[int]:
@@ -105,13 +123,24 @@ def as_html(page: Page, label: str | None = None) -> str:
         return html.escape(one_line(value)).replace("$", "<span>$</span>")
 
     def table(table: Table) -> str:
-        def row(tag: str, cells: Sequence[str]) -> str:
-            sides = ("left" if j < table.labels else "right" for j in range(len(cells)))
-            shown = (
-                f'<{tag} style="text-align:{side}">{text(c)}</{tag}>'
-                for c, side in zip(cells, sides, strict=True)
-            )
-            return f"<tr>{''.join(shown)}</tr>"
+        hangs = [width_in_ems(longest) for longest in table.tails]
+
+        def cell(j: int, value: str, place: int | None) -> str:
+            style, shown = f"text-align:{'left' if j < table.labels else 'right'}", text(value)
+            if place is None:
+                return f'<th style="{style}">{shown}</th>'
+            if is_numeric(value):
+                style += ";white-space:nowrap"
+                end = tail(value) if hangs[j] else ""
+                shown = text(with_true_signs(value).removesuffix(end))
+                box = f"display:inline-block;text-align:left;width:{hangs[j]:.2f}em"
+                shown += f'<span style="{box}">{end}</span>' * bool(hangs[j])
+            style += ";border-top:1px solid" * (place in table.rules)
+            style += ";padding-top:0" * table.continues(place)
+            return f'<td style="{style}">{shown}</td>'
+
+        def row(cells: Sequence[str], place: int | None = None) -> str:
+            return f"<tr>{''.join(cell(j, value, place) for j, value in enumerate(cells))}</tr>"
 
         caption = (
             "<caption "
@@ -121,9 +150,9 @@ def as_html(page: Page, label: str | None = None) -> str:
             f'<th colspan="{len(columns)}" style="text-align:center">{text(name)}</th>'
             for name, columns in table.spans
         )
-        head = f"<tr>{groups}</tr>" * bool(groups) + row("th", table.header)
+        head = f"<tr>{groups}</tr>" * bool(groups) + row(table.header)
         head = f"<thead>{head}</thead>" if table.header else ""
-        body = "\n".join(row("td", cells) for cells in table.rows)
+        body = "\n".join(row(cells, place) for place, cells in enumerate(table.rows))
         opening = '<table class="simpletable" style="margin:0 0 1em;min-width:36em">'
         return f"{opening}{caption * bool(table.title)}{head}<tbody>\n{body}\n</tbody></table>"
 
@@ -179,15 +208,16 @@ def as_csv(page: Page) -> str:
     def text(value: str) -> str:
         if is_numeric(value):
             # The space keeps a spreadsheet from reading "-0.2 (0.1)" as a broken formula.
-            return " " * (value.startswith("-") and " " in value) + value
-        # A spreadsheet would run such a cell as a formula.
-        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + one_line(value)
+            return " " * bool(re.fullmatch(r"-.*[^\d.e+-].*", value)) + value
+        # A spreadsheet would run such text as a formula. Many take ";" to start a new cell.
+        return re.sub(r"""(?:^|(?<=;))(?=[\s"]*[=+@-])""", "'", one_line(value))
 
     def write(*rows: Sequence[str]) -> str:
         buffer = io.StringIO()
-        csv.writer(buffer, lineterminator="\n").writerows(
-            map(text, row) for row in rows if any(row)
-        )
+        for first, *others in (map(text, row) for row in rows if any(row)):
+            # To a spreadsheet that does not split at commas, the line is one cell.
+            start = " " * bool(others and first.startswith("-"))
+            csv.writer(buffer, lineterminator="\n").writerow([start + first, *others])
         return buffer.getvalue()
 
     def line(words: str) -> str:

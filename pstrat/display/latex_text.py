@@ -1,11 +1,11 @@
-"""Text that pdflatex prints as it was written, and an estimate of how wide it prints."""
+"""Text that pdflatex prints as it was written."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 
-from pstrat.display.tables import is_numeric, one_line
+from pstrat.display.cells import MARKS, MINUS, is_numeric, one_line, width_in_ems, with_true_signs
 
 _OPENING = {'"': "\N{LEFT DOUBLE QUOTATION MARK}", "'": "\N{LEFT SINGLE QUOTATION MARK}"}
 _SPECIAL = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -16,6 +16,7 @@ _SPECIAL = {c: "\\" + c for c in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
+    MINUS: "$-$",
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
@@ -37,7 +38,8 @@ _MATHEMATICS = {
     "TILDE OPERATOR": r"\sim",
     "MUCH LESS-THAN": r"\ll",
     "MUCH GREATER-THAN": r"\gg",
-    "MINUS SIGN": "-",
+    "DAGGER": r"\dagger",
+    "DOUBLE DAGGER": r"\ddagger",
     "PLUS-MINUS SIGN": r"\pm",
     "MULTIPLICATION SIGN": r"\times",
     "DOT OPERATOR": r"\cdot",
@@ -64,19 +66,77 @@ _GREEK_NAMES = (
 _LIKE_LATIN = dict(zip(_GREEK_NAMES.split(), "AB  EZH IK MN O P T  X  ", strict=True))
 # These have glyphs in the T1 encoding, but not in the default one.
 _NEEDS_T1 = "ąĄęĘįĮųŲǫǪðÐþÞđĐŋŊ«»„\N{SINGLE LOW-9 QUOTATION MARK}"
-_WIDTHS = {" ": 0.34, "iljI.,:;'!|[]`": 0.3, "()frst": 0.4, "-_0123456789aceogz": 0.5}
-_WIDTHS |= {"bdhknpquvxy": 0.56, "mM%": 0.9, "W": 1.03}
+_SUPERSCRIPTS = dict(zip(MARKS, ("*", r"\dagger", r"\ddagger", r"\S", r"\P"), strict=True))
+#: Each combining accent above a letter, as a command in text and in mathematics.
+_ABOVE = {
+    "\N{COMBINING GRAVE ACCENT}": ("`", "grave"),
+    "\N{COMBINING ACUTE ACCENT}": ("'", "acute"),
+    "\N{COMBINING CIRCUMFLEX ACCENT}": ("^", "hat"),
+    "\N{COMBINING TILDE}": ("~", "tilde"),
+    "\N{COMBINING GREEK PERISPOMENI}": ("~", "tilde"),
+    "\N{COMBINING MACRON}": ("=", "bar"),
+    "\N{COMBINING OVERLINE}": ("=", "bar"),
+    "\N{COMBINING BREVE}": ("u", "breve"),
+    "\N{COMBINING DOT ABOVE}": (".", "dot"),
+    "\N{COMBINING DIAERESIS}": ('"', "ddot"),
+    "\N{COMBINING RING ABOVE}": ("r", "mathring"),
+    "\N{COMBINING CARON}": ("v", "check"),
+}
+_BELOW = {
+    "\N{COMBINING DOT BELOW}": "d",
+    "\N{COMBINING CEDILLA}": "c",
+    "\N{COMBINING MACRON BELOW}": "b",
+    "\N{COMBINING COMMA BELOW}": "textcommabelow",
+}
+_HORN, _HOOK = "\N{COMBINING HORN}", "\N{COMBINING HOOK ABOVE}"
+#: LaTeX itself knows the accented letters up to here, the end of Latin Extended-A.
+_LAST_KNOWN = "\u017f"
 
 
-def escaped(text: str) -> str:
-    if is_numeric(text):
-        signed = re.sub(r"(?<!e)-", "$-$", text)
-        return signed.replace("inf", r"$\infty$").replace("$$", "")
-    text = unicodedata.normalize("NFC", one_line(text))
+def escaped(text: str, numeric: bool = False) -> str:
+    """The text as LaTeX. With `numeric`, it is a piece of a cell of numbers."""
+    if numeric or is_numeric(text):
+        signed = with_true_signs(text, numeric=True)
+        return re.sub(f"[{MARKS}]+|.", _among_numbers, signed).replace("$$", "")
+    text = with_true_signs(unicodedata.normalize("NFC", one_line(text)))
     text = re.sub(r"""(?<![^\s(\[{=,])["'](?=\S)""", lambda m: _OPENING[m[0]], text)
-    text = "".join(map(_character, text))
-    text = re.sub(r"(?<![^\s(=])-(?=\d)", "$-$", text)
+    text = "".join(map(_letter, re.findall(r".[\u0300-\u036f]*", text)))
     return re.sub(r"-(?=-)", "-{}", text)  # two hyphens would join into a dash
+
+
+def _among_numbers(match: re.Match[str]) -> str:
+    if match[0][0] in MARKS:
+        return f"$^{{{''.join(f'{{{_SUPERSCRIPTS[mark]}}}' for mark in match[0])}}}$"
+    return r"$\infty$" if match[0] == "\N{INFINITY}" else _character(match[0])
+
+
+def _letter(written: str) -> str:
+    """One character with its accents, which are built up where LaTeX does not know the whole."""
+    base, *accents = unicodedata.normalize("NFD", written)
+    known = len(written) == 1 and written <= _LAST_KNOWN
+    drawn = all(a in _ABOVE or a in _BELOW or a in (_HORN, _HOOK) for a in accents)
+    latin = base.isascii() and base.isalpha()
+    if known or not (accents and drawn and (latin or _GREEK.match(unicodedata.name(base, "")))):
+        return "".join(map(_character, written))
+    above = [accent for accent in accents if accent in _ABOVE]
+    shown = rf"\{base}" if base in "ij" and (above or _HOOK in accents) else _character(base)
+    for place, accent in enumerate(above):
+        in_text, in_mathematics = _ABOVE[accent]
+        if latin and not place:
+            shown = rf"\{in_text}{{{shown}}}"
+        else:  # an accent in text goes only on one plain letter
+            shown = rf"\ensuremath{{\{in_mathematics}{{\mbox{{{shown}}}}}}}"
+    for accent in filter(_BELOW.__contains__, accents):
+        shown = rf"\{_BELOW[accent]}{{{shown}}}"
+    # LaTeX's own fonts lack Vietnamese's hook and horn, so an apostrophe stands for each.
+    if _HOOK in accents:
+        rise = 0.1 + 0.25 * base.isupper() + 0.15 * len(above)
+        hook = rf"\makebox[{width_in_ems(base)}em]{{\raisebox{{{rise:.2f}em}}{{'}}}}"
+        shown = rf"\makebox[0pt][l]{{{hook}}}{{{shown}}}"
+    if _HORN in accents:
+        rise = 0.1 if base.isupper() else -0.1
+        shown += rf"\makebox[0.05em][r]{{\raisebox{{{rise}em}}{{'}}\kern-0.08em}}"
+    return shown
 
 
 def _character(character: str) -> str:
@@ -108,11 +168,3 @@ def _greek(case: str, name: str) -> str:
     if case == "SMALL":
         return "o" if name == "omicron" else rf"\ensuremath{{\{name}}}"
     return _LIKE_LATIN[name].strip() or rf"\ensuremath{{\{name.capitalize()}}}"
-
-
-def width_in_ems(text: str) -> float:
-    """The width in Computer Modern, erring on the wide side."""
-    minus_signs = len(re.findall(r"(?<![^\s(=])-(?=[\di])", text))
-    return 0.28 * minus_signs + sum(
-        next((width for group, width in _WIDTHS.items() if c in group), 0.78) for c in text
-    )

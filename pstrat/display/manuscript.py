@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -67,7 +68,11 @@ class ManuscriptTable(Rendered):
     def as_frame(self) -> pd.DataFrame:
         """The cells as text in a DataFrame, for a table package of your own choice."""
         table, count = self._table, self._table.labels
-        keys = pd.DataFrame([row[:count] for row in table.rows], columns=table.header[:count])
+        labels: list[list[str]] = []
+        for row in table.rows:  # labels left empty at the start of a row are those above
+            own = list(itertools.dropwhile(lambda text: not text, row[:count]))
+            labels.append((labels[-1] if labels else [""] * count)[: count - len(own)] + own)
+        keys = pd.DataFrame(labels, columns=table.header[:count])
         index = keys.set_index(list(keys)).index if count else None
         columns = pd.Index(table.header[count:])
         if table.groups:

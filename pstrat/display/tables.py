@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import itertools
-import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
+from pstrat.display.cells import tail, width_in_ems
 from pstrat.display.numbers import (
     decimals_for,
     decimals_for_each,
@@ -37,7 +37,8 @@ class Table(NamedTuple):
     """The first `labels` columns are text; the others are numbers, already formatted.
 
     `groups` names the group of each column, in a row above the header. A table of `facts` has
-    names and values in alternate columns.
+    names and values in alternate columns. `rules` has the positions of the rows with a rule above.
+    A row whose labels are all empty continues the one above, as a standard error does.
     """
 
     title: str
@@ -46,6 +47,7 @@ class Table(NamedTuple):
     labels: int = 1
     groups: Sequence[str] = ()
     facts: bool = False
+    rules: Sequence[int] = ()
 
     @property
     def width(self) -> int:
@@ -59,6 +61,23 @@ class Table(NamedTuple):
             start = spans[-1][1].stop if spans else 0
             spans.append((name, range(start, start + len(list(run)))))
         return spans
+
+    @property
+    def tails(self) -> list[str]:
+        """The widest text that hangs to the right of each column's digits, such as stars."""
+        return [
+            max(
+                (tail(row[j]) for row in self.rows if j >= self.labels),
+                key=width_in_ems,
+                default="",
+            )
+            for j in range(self.width)
+        ]
+
+    def continues(self, place: int) -> bool:
+        """Whether there is a row at this place, and it belongs with the one above."""
+        within = 0 < place < len(self.rows) and place not in self.rules
+        return within and self.labels > 0 and not any(self.rows[place][: self.labels])
 
     def formatted(self, digits: int | None, *, uniform: bool = False) -> Table:
         """Estimates to `digits` decimals, if given. A `uniform` column has one format."""
@@ -147,17 +166,3 @@ def row_decimals(frame: pd.DataFrame, digits: int = 2, least: int = 0) -> list[i
 
 def label_text(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def one_line(text: str) -> str:
-    """The text with a space for each control character."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\ufffe\uffff]", " ", text)
-
-
-_NUMBER = r"-?(?:\d[\d,]*\.?\d*(?:e[-+]\d+)?|inf)"
-_NUMBERS = re.compile(rf"\(?{_NUMBER}(?:(?: \(|, | to ){_NUMBER})*\)?")
-
-
-def is_numeric(text: str) -> bool:
-    """Whether a cell holds only numbers, such as ``-0.018 (-0.050, 0.014)``."""
-    return bool(_NUMBERS.fullmatch(text))

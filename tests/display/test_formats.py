@@ -2,6 +2,7 @@ import csv
 import io
 import shutil
 import subprocess
+import sys
 from html.parser import HTMLParser
 
 import maketables
@@ -10,9 +11,29 @@ import pytest
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
+from pstrat.display.cells import is_numeric
+from pstrat.display.manuscript import ManuscriptTable
+from pstrat.display.tables import Table
 from tests.support import fit, fit_on
 
 HOSTILE = ["<b>x</b>", "a_b & 5%", "=1+1", r"\input{x}$^~#"]
+ECONOMIST = Table(
+    "Effects",
+    ["Stratum", "Pay", "Hours"],
+    [
+        ["Compliers", "0.123***", "-0.123**"],
+        ["", "(0.045)", "(0.051)"],
+        ["", "[0.012]", "<0.001"],
+        ["Never-takers", "127 (37, 218)\N{DAGGER}", "(-inf, 3.1) and (7.2, inf)"],
+        ["Control mean", "0.31\N{DOUBLE DAGGER}", "-2.3e-05"],
+        ["N", "1,234", "987"],
+    ],
+    rules=[4],
+)
+
+
+def manuscript(table):
+    return ManuscriptTable(table, ["\N{DAGGER} May be empty. * p < 0.1."], table.title, None)
 
 
 @pytest.fixture
@@ -123,3 +144,51 @@ def test_maketables_takes_results(data):
     assert f"{results.bse['never']:.3f}" in rows["never"]
     assert "always" in table.make("tex")
     assert results.params.index.name == "stratum"
+
+
+def test_an_economists_cells_are_numbers_and_formulas_are_not():
+    assert all(is_numeric(cell) for row in ECONOMIST.rows for cell in row[1:])
+    assert not any(map(is_numeric, ["-1*2", "-1+1", "+1", "-1 and A1", "-1;=2", "*", ""]))
+
+
+def test_stars_and_brackets_hang_to_the_right_of_the_digits():
+    lines = manuscript(ECONOMIST).as_text().splitlines()
+    digits = zip([4, 5, 6, 9, 10], ["0.123", "0.045", "0.012", "0.31", "1,234"], strict=True)
+    assert len({lines[j].index(text) + len(text) for j, text in digits}) == 1
+    assert set(lines[8]) == {"-"}
+
+
+def test_an_economists_table_keeps_its_cells_in_every_format():
+    from markdown_it import MarkdownIt
+
+    made = manuscript(ECONOMIST)
+    read = list(csv.reader(io.StringIO(made.as_csv())))[2:8]
+    assert [[cell.strip() for cell in row] for row in read] == ECONOMIST.rows
+    assert (read[0][2], read[4][2]) == (" -0.123**", "-2.3e-05")
+    assert ">0.123***</td>" in MarkdownIt().enable("table").render(made.as_markdown())
+    assert 'nowrap">\N{MINUS SIGN}0.123<span' in made.as_html()
+    assert made.as_html().count("border-top") == 3
+    assert list(made.as_frame().loc["Compliers", "Pay"]) == ["0.123***", "(0.045)", "[0.012]"]
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("name", ["a;=1+1;b", "a\t=1+1", 'a;"=1+1"', "a; @b", ";-b", "\t+b"])
+def test_csv_has_no_formula_whatever_separator_reads_it(name, separator):
+    table = Table(name, [name, name], [[name, "1"], ["-1", name]])
+    rows = csv.reader(io.StringIO(manuscript(table).as_csv()), delimiter=separator)
+    assert not [cell for row in rows for cell in row if cell.startswith(tuple("=+-@"))]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "shown"),
+    [("cp1251", "Age x \u0416 >= beta e"), ("ascii", r"Age x \u0416 >= beta e")],
+)
+def test_a_console_prints_what_its_encoding_lacks(monkeypatch, encoding, shown):
+    made = manuscript(Table("", ["Term", "N"], [["Age \xd7 \u0416 \u2265 \u03b2 \xe9", "1"]]))
+    console = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    console.write(str(made))
+    line = console.buffer.getvalue().decode(encoding).splitlines()[3]
+    assert line.startswith(shown)
+    assert len(line) == 78
+    assert "Age x \u0416 >= \u03b2 \xe9" in made.as_text()
