@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,9 +10,9 @@ from typing import Any, NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
+from formulaic.materializers import PandasMaterializer
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
-from formulaic.parser.types import Operator
+from formulaic.parser.types import Factor, Operator, Term
 from formulaic.transforms import stateful_transform
 
 from pstrat.errors import PStratError
@@ -19,6 +20,8 @@ from pstrat.limits import MAX_EXPANDED_TERMS
 from pstrat.numerics.tracing import Array
 
 ENGINES = ("formulaic", "patsy")
+#: Put before a level that starts with two underscores, whose column formulaic would leave out.
+_SHIELD = "\ue000"
 
 
 class Expansion(NamedTuple):
@@ -34,16 +37,9 @@ def expand(text: str) -> Expansion:
     try:
         parsed: Any = DefaultFormulaParser(operator_resolver=resolver).get_terms(text)
         terms = [[factor.expr for factor in term.factors] for term in parsed.root]
-    except PStratError:
+    except (PStratError, MemoryError):
         raise
-    except (
-        FormulaicError,
-        AttributeError,
-        StopIteration,
-        TypeError,
-        ValueError,
-        RuntimeError,
-    ) as error:
+    except Exception as error:  # the parser raises many kinds besides its own
         raise SyntaxError(text) from error
     return Expansion(terms, resolver.idle_powers)
 
@@ -67,31 +63,16 @@ class _GuardedResolver(DefaultOperatorResolver):  # type: ignore[misc]
     def operators(self) -> list[Operator]:
         given = super().operators
         (colon,) = (operator for operator in given if operator.symbol == ":")
-        cross = functools.partial(self._product, colon)
-        changed = {
-            operator.symbol: (operator.precedence, functools.partial(self._product, operator))
-            for operator in given
-            if operator.symbol in ("*", ":", "/")
-        }
-        changed["in"] = (colon.precedence - 1, functools.partial(self._within, cross))
+        cross = functools.partial(self._product, copy.copy(colon))
         for operator in given:
-            if operator.symbol in ("**", "^"):
-                changed[operator.symbol] = (
-                    operator.precedence,
-                    functools.partial(self._power, cross),
-                )
-        return [
-            Operator(
-                operator.symbol,
-                arity=2,
-                precedence=changed[operator.symbol][0],
-                associativity=operator.associativity,
-                to_terms=changed[operator.symbol][1],
-            )
-            if operator.symbol in changed
-            else operator
-            for operator in given
-        ]
+            if operator.symbol in ("*", ":", "/"):
+                operator._to_terms = functools.partial(self._product, copy.copy(operator))
+            elif operator.symbol in ("**", "^"):
+                operator._to_terms = functools.partial(self._power, cross)
+            elif operator.symbol == "in":
+                operator._to_terms = functools.partial(self._within, cross)
+                operator.precedence = colon.precedence - 1
+        return list(given)
 
     def _product(self, operator: Operator, left: Any, right: Any) -> Any:
         self.products += len(left) * (1 if operator.symbol == "/" else len(right))
@@ -122,17 +103,11 @@ def as_text(formula: Any) -> Any:
         return formula
 
     def written(factor: Any) -> str:
-        if factor.eval_method.value == "lookup":
-            return str(factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`")
-        is_call = (
-            factor.expr.endswith(")")
-            and factor.expr.partition("(")[0].replace(".", "").isidentifier()
-        )
-        return str(
-            factor.expr
-            if is_call or factor.eval_method.value == "literal"
-            else f"{{{factor.expr}}}"
-        )
+        text, method = str(factor.expr), factor.eval_method.value
+        if method == "lookup":
+            return text if text.isidentifier() else f"`{text}`"
+        is_call = text.endswith(")") and text.partition("(")[0].replace(".", "").isidentifier()
+        return text if is_call or method == "literal" else f"{{{text}}}"
 
     def side(parts: Any) -> str:
         sums = [
@@ -189,20 +164,35 @@ def code_terms(
     engine: str, terms: Sequence[Sequence[str]], factors: Mapping[str, Any], rows: int
 ) -> dict[str, Array]:
     """The matrix without its constant. A factor is numbers, or (a categorical, its contrasts)."""
-    text = " + ".join(["1", *map(":".join, terms)])
     if engine == "patsy":
         import patsy
         from patsy.builtins import C
 
-        context = {name: C(*f[:2]) if isinstance(f, tuple) else f for name, f in factors.items()}
+        context = {name: C(*f) if isinstance(f, tuple) else f for name, f in factors.items()}
         design = patsy.ModelDesc(
             [], [patsy.INTERCEPT, *(patsy.Term(map(patsy.EvalFactor, term)) for term in terms)]
         )
         matrix = patsy.dmatrix(design, context, NA_action=patsy.NAAction(NA_types=[]))
         return dict(zip(matrix.design_info.column_names[1:], np.asarray(matrix).T[1:], strict=True))
-    mark = formulaic.transforms.C
-    context = {name: mark(*f[:2]) if isinstance(f, tuple) else f for name, f in factors.items()}
-    table = formulaic.model_matrix(
-        text, pd.DataFrame(index=range(rows)), context=context, na_action="ignore"
+    coded = {name: f for name, f in factors.items() if isinstance(f, tuple)}
+    # The releases name the level 1 beside 0.5 as "1" in a plain sum, and elsewhere as "1.0".
+    is_plain = max(map(len, terms)) == 1 and all(f[1] is None for f in coded.values())
+    context = {**factors, **{name: _categorical(f[0], f[1], is_plain) for name, f in coded.items()}}
+    formula = formulaic.Formula(
+        [Term([Factor("1", eval_method="literal")])]
+        + [Term(Factor(name, eval_method="lookup") for name in term) for term in terms]
     )
-    return {name: table[name].to_numpy() for name in table.columns[1:]}
+    materializer = PandasMaterializer(pd.DataFrame(index=range(rows)), context)
+    table = materializer.get_model_matrix(formula, na_action="ignore")
+    vars(materializer).clear()  # it is in a cycle of references, which would keep its columns alive
+    return {name.replace(_SHIELD, ""): column.to_numpy() for name, column in [*table.items()][1:]}
+
+
+def _categorical(values: pd.Categorical, contrasts: Any, as_text: bool) -> Any:
+    def name(level: object) -> object:
+        if str(level).startswith("__") and level != getattr(contrasts, "base", None):
+            return f"{_SHIELD}{level}"
+        return str(level) if as_text else level
+
+    names = pd.Index(map(name, values.categories), dtype=object, tupleize_cols=False)
+    return formulaic.transforms.C(values.rename_categories(names), contrasts)

@@ -21,7 +21,6 @@ from pstrat.notes import formula_warning
 FORM = "'outcome ~ covariates | intermediate | treatment', such as 'y ~ x1 + x2 | s | z'"
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%")
-_PLAIN_SUM = re.compile(r"f\d+( [-+] f\d+)*")
 _IN_QUOTES = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
 
 Term = tuple[Expression, ...]
@@ -165,15 +164,12 @@ class Parser:
         return terms
 
     def _expand(self, text: str, aliased: str, factors: dict[str, Expression]) -> tuple[Term, ...]:
-        if _PLAIN_SUM.fullmatch(aliased):  # most formulas, and quicker than the parser
-            expansion = _plain_sum(aliased)
-        elif (count := aliased.count("f")) > 2 * MAX_COLUMNS:
+        if (count := aliased.count("f") - aliased.count("-")) > 2 * MAX_COLUMNS:
             raise engines.too_many_terms(count, MAX_COLUMNS)
-        else:
-            try:
-                expansion = engines.expand(aliased)
-            except SyntaxError as error:
-                raise _unreadable(text) from error
+        try:
+            expansion = engines.expand(aliased)
+        except SyntaxError as error:
+            raise _unreadable(text) from error
         for name in expansion.idle_powers:
             if name in factors:
                 bare = factors[name].text
@@ -288,16 +284,6 @@ def _split(tokens: Sequence[Token]) -> tuple[str, list[list[Token]]]:
         else:
             parts[-1].append(token)
     return marks, parts
-
-
-def _plain_sum(aliased: str) -> engines.Expansion:
-    pieces, names = ["+", *aliased.split()], {"1": None}
-    for sign, name in zip(pieces[::2], pieces[1::2], strict=True):
-        if sign == "+":
-            names[name] = None
-        else:
-            names.pop(name, None)
-    return engines.Expansion([[name] for name in names], [])
 
 
 def _unreadable(text: str) -> PStratError:

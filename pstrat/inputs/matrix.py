@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -55,13 +55,13 @@ class MatrixSpec:
     _probe: Columns = field(default_factory=dict)
     _probed: dict[str, Array] = field(default_factory=dict)
 
-    def fit(self, columns: Columns) -> dict[str, Array]:
+    def fit(self, columns: Columns) -> Mapping[str, Array]:
         self._factor_columns = {n: c.dtype for n, c in columns.items() if is_factor(c)}
         computed = (name for e in factors_of(self.terms) if not e.is_column for name in e.columns)
         self._probe = {n: columns[n].iloc[_probe_rows(len(columns[n]))].copy() for n in computed}
         return self._build(columns, fitting=True)
 
-    def apply(self, frame: Frame) -> tuple[dict[str, Array], Array]:
+    def apply(self, frame: Frame) -> tuple[Mapping[str, Array], Array]:
         """The matrix on the complete rows of new data, and which rows those are."""
         expressions, everywhere = factors_of(self.terms), np.ones(len(frame), dtype=bool)
         for expression in expressions:
@@ -77,7 +77,7 @@ class MatrixSpec:
         columns = select(columns, columns_of(self.terms), complete)
         return self._build(columns, fitting=False), complete
 
-    def _build(self, columns: Columns, fitting: bool) -> dict[str, Array]:
+    def _build(self, columns: Columns, fitting: bool) -> Mapping[str, Array]:
         if not self.terms:
             return {}
         expressions = factors_of(self.terms)
@@ -94,7 +94,7 @@ class MatrixSpec:
         widths = [math.prod(_width(factors[j]) for j in term) for term in terms]
         check_size(dict(zip(map(_name, self.terms), widths, strict=True)), rows)
         try:
-            coded = _code(self.engine, terms, factors, rows)
+            matrix = _Matrix(self.engine, terms, factors, rows, list(positions))
         except MemoryError:
             raise
         except Exception as error:
@@ -103,13 +103,8 @@ class MatrixSpec:
                 f"Cannot code the factors: {shortened(cause.partition(chr(10))[0], 250)} Check "
                 "the contrasts in C()."
             ) from error
-        matrix: dict[str, Array] = {}
-        for aliased, values in coded.items():
-            name = _ALIAS.sub(lambda match: expressions[int(match[1])].text, aliased)
-            while name in matrix:
-                name += "'"
-            matrix[name] = values
-            for position in _ALIAS.findall(aliased) if fitting else ():
+        for name, aliased in matrix.aliased.items() if fitting else ():
+            for position in _ALIAS.findall(aliased):
                 for column in expressions[int(position)].columns:
                     self.derived.setdefault(column, []).append(name)
         return matrix
@@ -251,38 +246,64 @@ def _width(factor: Factor) -> int:
     return 1 if factor.ndim == 1 else int(factor.shape[1])
 
 
-def _code(
-    engine: str, terms: list[list[int]], factors: list[Factor], rows: int
-) -> dict[str, Array]:
-    aliases = {f"_factor{j}_": factor for j, factor in enumerate(factors)}
-    usual = (
-        not isinstance(f, Labelled) or (engine == "formulaic" and f.contrasts is None)
-        for f in factors
-    )
-    if max(map(len, terms)) == 1 and all(usual):
-        return _main_effects(aliases)
-    named = [[f"_factor{j}_" for j in term] for term in terms]
-    return engines.code_terms(engine, named, aliases, rows)
+class _Matrix(Mapping[str, Array]):
+    """The engine's columns by name. A long matrix is coded when it is used, a block at a time."""
 
+    def __init__(
+        self,
+        engine: str,
+        terms: list[list[int]],
+        factors: list[Factor],
+        rows: int,
+        texts: list[str],
+    ) -> None:
+        self.engine, self.factors, self.rows = engine, factors, rows
+        self.terms = [[f"_factor{j}_" for j in term] for term in terms]
+        is_short = rows <= _block_rows(sum(math.prod(_width(factors[j]) for j in t) for t in terms))
+        first = self.block(np.arange(rows if is_short else 2))
+        self.aliased: dict[str, str] = {}
+        for aliased in first:
+            name = _ALIAS.sub(lambda match: texts[int(match[1])], aliased)
+            while name in self.aliased:
+                name += "'"
+            self.aliased[name] = aliased
+        self.whole = first if is_short else {}
 
-def _main_effects(factors: Mapping[str, Factor]) -> dict[str, Array]:
-    """What the engines give for a plain sum, in a fraction of their time and memory."""
-    coded: dict[str, Array] = {}
-    for alias, factor in factors.items():
-        if isinstance(factor, Labelled):
-            codes = factor.values.array.codes
-            levels = enumerate(levels_of(factor.values))
-            coded |= {f"{alias}[T.{level}]": codes == j for j, level in levels if j}
-        elif factor.ndim == 2:
-            coded |= {f"{alias}[{j}]": column for j, column in enumerate(factor.T)}
-        else:
-            coded[alias] = factor
-    return coded
+    def block(self, rows: Array) -> dict[str, Array]:
+        factors = {
+            f"_factor{j}_": (f.values.array[rows], f.contrasts)
+            if isinstance(f, Labelled)
+            else f.take(rows, axis=0, mode="clip")
+            for j, f in enumerate(self.factors)
+        }
+        return engines.code_terms(self.engine, self.terms, factors, len(rows))
+
+    def __getitem__(self, name: str) -> Array:
+        if not self.whole:
+            columns = stack(self, np.arange(self.rows))[1:]
+            self.whole = dict(zip(self.aliased.values(), columns, strict=True))
+        return self.whole[self.aliased[name]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.aliased)
+
+    def __len__(self) -> int:
+        return len(self.aliased)
 
 
 def stack(matrix: Mapping[str, Array], order: Array) -> Array:
     """The matrix as columns by rows, in the given order of rows, after a spare first column."""
     stacked = np.empty((len(matrix) + 1, len(order)))
-    for target, values in zip(stacked[1:], matrix.values(), strict=True):
-        np.take(np.asarray(values, dtype=np.float64), order, out=target, mode="clip")
+    if not isinstance(matrix, _Matrix) or matrix.whole:
+        for target, values in zip(stacked[1:], matrix.values(), strict=True):
+            np.take(np.asarray(values, dtype=np.float64), order, out=target, mode="clip")
+        return stacked
+    for start in range(0, len(order), step := _block_rows(len(matrix))):
+        rows = slice(start, start + step)
+        np.stack([*matrix.block(order[rows]).values()], out=stacked[1:, rows])
     return stacked
+
+
+def _block_rows(columns: int) -> int:
+    """About a million entries, but rows enough to outweigh the engine's cost for each column."""
+    return max(2**20 // columns, 2**14)
