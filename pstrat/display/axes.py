@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pstrat.display.latex_text import escaped
 from pstrat.errors import PStratError
 from pstrat.numerics.tracing import Array
 
@@ -65,10 +66,17 @@ def new_axes(ax: Axes | None, height: float = 4.2) -> Axes:
 
 
 def literal(text: str, width: int | None = None) -> str:
-    """Text that matplotlib will not read as mathematics, in lines of at most `width`."""
+    """Text that will not be read as mathematics or as TeX, in lines of at most `width`."""
+    from matplotlib import rcParams
+
     if width:
         lines = text.splitlines()
         text = "\n".join(textwrap.fill(line, width, break_on_hyphens=False) for line in lines)
+    if rcParams["text.usetex"]:
+        # TeX would drop the spaces that indent a line.
+        return re.sub(
+            r"(?m)^ +", lambda m: "~" * len(m[0]), "\n".join(map(escaped, text.split("\n")))
+        )
     return text.replace("$", r"\$")
 
 
@@ -131,4 +139,4 @@ def mark_infinity(ax: Axes, axis: str, values: Array, place: float) -> None:
     line, finite = ax.xaxis if axis == "x" else ax.yaxis, values[np.isfinite(values)]
     low, high = finite.min(initial=np.inf), finite.max(initial=-np.inf)
     ticks = [t for t in line.get_majorticklocs() if low <= t <= high * 1.001] or [*set(finite)]
-    line.set_ticks([*ticks, place], [*(f"{tick:g}" for tick in ticks), "\N{INFINITY}"])
+    line.set_ticks([*ticks, place], [*(f"{tick:g}" for tick in ticks), literal("\N{INFINITY}")])

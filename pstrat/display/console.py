@@ -42,7 +42,7 @@ def printable(page: Page, letters: bool) -> Page:
 
 def _spelled(character: str) -> str:
     """A Latin letter without its accents, a Greek one by name, and anything else as its escape."""
-    base, *accents = unicodedata.normalize("NFD", character)
+    base, *accents = list(unicodedata.normalize("NFD", character))
     name = unicodedata.name(base, "").replace("LAMDA", "LAMBDA").split()
     if name[:1] == ["GREEK"] and "LETTER" in name:
         return name[-1].lower() if base.islower() else name[-1].capitalize()

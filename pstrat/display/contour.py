@@ -18,6 +18,7 @@ from pstrat.display.axes import (
     new_axes,
     place_of_infinity,
 )
+from pstrat.display.cells import with_true_signs
 from pstrat.display.numbers import decimals_for, numbers
 from pstrat.numerics.tracing import Array
 
@@ -113,7 +114,7 @@ def _shade(ax: Axes, across: Array, up: Array, margin: Array) -> str:
     ax.contourf(across, up, margin, [0, 2 * np.nanmax(margin)], colors=[_SHADE])
     ax.contour(across, up, margin, [0.0], colors=GREY, linewidths=0.8, linestyles="dashed")
     key: dict[str, Any] = {"facecolor": _SHADE, "edgecolor": GREY, "linestyle": "--"}
-    ax.fill([], [], label="95% interval covers zero", **key)
+    ax.fill([], [], label=literal("95% interval covers zero"), **key)
     return ""
 
 
@@ -148,7 +149,7 @@ def _label(ax: Axes, lines: Any, taken: Array) -> None:
             ax.text(
                 x,
                 y,
-                f"{value:.6g}".replace("-", "\N{MINUS SIGN}"),
+                literal(with_true_signs(f"{value:.6g}")),
                 color=COLOURS[0],
                 fontsize="small",
                 ha="center",

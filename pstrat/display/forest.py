@@ -120,7 +120,7 @@ def _text(row: Array, decimals: int) -> str:
 
 def _print(ax: Axes, place: int, text: str, beside: bool) -> None:
     ax.annotate(
-        text,
+        literal(text),
         (1, place),
         xycoords=("axes fraction", "data"),
         xytext=(10, 0) if beside else (-8, 3),

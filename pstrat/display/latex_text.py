@@ -112,7 +112,7 @@ def _among_numbers(match: re.Match[str]) -> str:
 
 def _letter(written: str) -> str:
     """One character with its accents, which are built up where LaTeX does not know the whole."""
-    base, *accents = unicodedata.normalize("NFD", written)
+    base, *accents = list(unicodedata.normalize("NFD", written))
     known = len(written) == 1 and written <= _LAST_KNOWN
     drawn = all(a in _ABOVE or a in _BELOW or a in (_HORN, _HOOK) for a in accents)
     latin = base.isascii() and base.isalpha()

@@ -104,7 +104,7 @@ def score_rows(ax: Axes | None, cells: Sequence[CellScores], style: Style) -> Ax
             ax.text(
                 end + side * step * 1.3,
                 floor - 0.05,
-                text,
+                literal(text),
                 fontsize="small",
                 ha="left" if end else "right",
             )

@@ -1,10 +1,15 @@
+import re
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.text import Text
 
 import pstrat
 import trials
 import worlds
+from tests.display.test_formats import compiled
+from tests.display.test_pages import pdf_text
 from tests.support import SURVIVAL, fit, fit_on, refused
 
 PLOTS = {
@@ -174,3 +179,18 @@ def test_the_scores_plot_shows_separation(pbc):
     at_zero = (scores.scores["complier"] < 0.001).groupby([pbc["z"], pbc["alive"]]).mean()
     shown = [text.get_text() for text in scores.plot(stratum="protected").texts]
     assert {f"{share:.0%} at 0" for share in at_zero} <= set(shown)
+
+
+def test_labels_stay_whole_under_usetex(data, tmp_path):
+    name = r"5% of a_b & #1 <$^~\ {x}"
+    results = fit(data.assign(y=data["y"] + 5 - 2 * data["z"]), labels={"y": name, "x1": name})
+    subgroups = results.subgroups("g")
+    with pyplot.rc_context({"text.usetex": True}):
+        drawn = [results.plot(), subgroups.plot(), results.balance().plot()]
+        drawn += [results.score_results.plot(), results.sensitivity().plot()]
+    texts = [text.get_text() for ax in drawn for text in ax.findobj(Text)]
+    assert not [text for text in texts if re.search(r"(?<!\\)[%&#_]|[<>]", text)]
+    compiled("\n\n".join(texts), tmp_path)
+    printed = pdf_text(tmp_path / "all.pdf")
+    assert "95% interval covers zero" in printed
+    assert re.search(r"Effect on 5% of a.b & #1 <\$.*\{x\}, with 95% interval", printed)
