@@ -183,7 +183,8 @@ def test_the_scores_plot_shows_separation(pbc):
 
 def test_labels_stay_whole_under_usetex(data, tmp_path):
     name = r"5% of a_b & #1 <$^~\ {x}"
-    results = fit(data.assign(y=data["y"] + 5 - 2 * data["z"]), labels={"y": name, "x1": name})
+    shifted = data.assign(y=data["y"] + 5 - 2 * data["z"])
+    results = fit(shifted, "y ~ x1 + g | s | z", labels={"y": name, "x1": name})
     subgroups = results.subgroups("g")
     with pyplot.rc_context({"text.usetex": True}):
         drawn = [results.plot(), subgroups.plot(), results.balance().plot()]
