@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pstrat.display.axes import GREY, Style, Styles, literal, new_axes
+from pstrat.display.cells import with_true_signs
 from pstrat.display.numbers import numbers, p_value_text
 from pstrat.display.tables import row_decimals
 
@@ -86,7 +87,7 @@ def _effect(row: Mapping[Any, Any]) -> str:
         return str(row["mark"])
     values = [row[key] for key in ("estimate", "conf_low", "conf_high")]
     template, shown = ("{}", values[:1]) if np.isnan(values[1]) else ("{} ({}, {})", values)
-    return numbers(template, shown, row["decimals"]).replace("-", "\N{MINUS SIGN}")
+    return with_true_signs(numbers(template, shown, row["decimals"]))
 
 
 def _write(
