@@ -21,6 +21,7 @@ from pstrat.inputs.language.evaluation import Evaluation, parsed
 from pstrat.inputs.language.tokens import Token, written
 from pstrat.inputs.language.translation import to_python
 from pstrat.inputs.language.vocabulary import DOTTED, FACTOR_FUNCTIONS, RESERVED, vocabulary
+from pstrat.inputs.portable import Unavailable, holds_rows, packed, require
 from pstrat.inputs.value_labels import Notify, silent
 from pstrat.limits import MAX_OPERATIONS
 from pstrat.notes import formula_warning
@@ -53,10 +54,26 @@ class Borrowed(dict[str, Any]):
     """The caller's functions and constants. Lambdas and local functions pickle by value."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (cloudpickle.dumps(dict(self)),)
+        return Borrowed, ({name: packed(self[name], _own(name, self[name])) for name in self},)
+
+    def without_rows(self, least: int) -> Borrowed:
+        """Without any that reaches `least` values, as a function does that uses the data."""
+        removed = (
+            "This needs {}, which remove_data() took out because it holds or uses a long list or "
+            "table. Fit the model again."
+        )
+        return Borrowed(
+            (name, Unavailable(removed.format(_own(name, v))) if holds_rows(v, least) else v)
+            for name, v in self.items()
+        )
+
+
+def _own(name: str, value: Any) -> str:
+    return f"your own {name}()" if callable(value) else f"your own {name!r}"
 
 
 def _restore(payload: bytes) -> Borrowed:
+    """As formats 1 and 2 stored them."""
     return Borrowed(cloudpickle.loads(payload))
 
 
@@ -127,6 +144,10 @@ class Expression:
         """Whether it can have a value on a row where one of its columns has none."""
         return bool(_MAY_SKIP_MISSING.search(self.code))
 
+    def require_borrowed(self) -> None:
+        """Refuse to go on if something of the caller's did not survive being stored."""
+        require(*(self.borrowed or {}).values())
+
     def column_in(self, node: ast.AST) -> str | None:
         """The column that a part of the code names, if it is no more than that."""
         match = _ALIAS.fullmatch(getattr(node, "id", ""))
@@ -142,6 +163,7 @@ class Expression:
         """Its value, or that of a `part`. Transforms such as `scale` keep their `state`."""
         if self.is_column:
             return columns[self.columns[0]]
+        self.require_borrowed()
         given = {
             _alias(j): self._as_given(name, columns[name]) for j, name in enumerate(self.columns)
         }

@@ -16,13 +16,15 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, brief, did_you_mean, listing
+from pstrat.errors import PStratError, brief, did_you_mean, listing, shortened
+from pstrat.inputs.columns import is_factor
 from pstrat.inputs.containers import as_series, eager, in_narwhals, index_of, is_copy_on_write
+from pstrat.inputs.portable import Portable, Unavailable, packed, require
 from pstrat.inputs.wording import in_formula
 from pstrat.numerics.tracing import Array
 
 
-class Frame:
+class Frame(Portable):
     """A user's data. A column is converted when it is first asked for, and is then fixed."""
 
     #: For a subset, the frame that it was taken from and its positions there.
@@ -80,23 +82,57 @@ class Frame:
             raise PStratError(
                 f"{self._counts[name]} columns are named {name!r}. Rename or drop all but one."
             )
-        if name in self._fixed:
-            return self._fixed[name]
+        if name not in self._fixed:
+            column = self._converted(name)
+            if isinstance(self.native, pd.DataFrame) and is_copy_on_write():
+                return column
+            self._fixed[name] = column
+            if isinstance(self.native, dict):
+                self.native[name] = column
+        require(self._fixed[name])
+        return self._fixed[name]
+
+    def _converted(self, name: str) -> pd.Series:
         if isinstance(self.native, pd.DataFrame):
             values = self.native[self.native.columns[self.names.index(name)]]
-            column = as_series(repr(name), values).reset_index(drop=True)
-            if is_copy_on_write():
-                return column
-            self._fixed[name] = column  # without copy-on-write, resetting the index copies
-        elif isinstance(self.native, dict):
-            column = self._matched(repr(name), self.native[name])
-            self._fixed[name] = self.native[name] = column
-        else:
-            self._fixed[name] = as_series(repr(name), eager(self.native)[name]).copy()
-        return self._fixed[name]
+            # Without copy-on-write, resetting the index copies.
+            return as_series(repr(name), values).reset_index(drop=True)
+        if isinstance(self.native, dict):
+            return self._matched(repr(name), self.native[name])
+        return as_series(repr(name), eager(self.native)[name]).copy()
+
+    def _packed(self) -> dict[str, Any]:
+        """Whatever the container, it is stored as a dict of columns that have been read."""
+        names = [name for name, count in self._counts.items() if count == 1 and self.whole is None]
+        columns = {name: self._packed_column(name) for name in names}
+        index = packed(self.index, "the index")
+        return {"native": columns, "_fixed": columns, "index": index, "indexed": self.indexed}
+
+    def _packed_column(self, name: str) -> Any:
+        what = f"the column {name!r}"
+        try:
+            if name in self._fixed:
+                return packed(self._fixed[name], what)
+            column = self._converted(name)
+            given = self.native[name] if isinstance(self.native, dict) else None
+            if isinstance(self.native, pd.DataFrame):
+                given = self.native.iloc[:, self.names.index(name)]
+            is_declared = isinstance(getattr(given, "dtype", None), pd.CategoricalDtype)
+            if is_factor(column) and not (is_declared or column.cat.ordered):
+                # A slice of an Arrow dictionary still lists the values of the other rows.
+                column = column.cat.remove_unused_categories()
+            return packed(column, what)
+        except MemoryError:
+            raise
+        except Exception as error:  # a column that no model has used must not stop a save
+            cause = shortened(str(error).partition("\n")[0].partition(". ")[0].rstrip("."), 200)
+            return Unavailable(
+                f"This needs {what}, which was not stored ({cause}). Build the model anew."
+            )
 
     def aligned(self, option: str, values: Any) -> pd.Series:
         """A column given by name, or as an array with a value for each row."""
+        require(values)
         if isinstance(values, str):
             return self.column(values)
         if self.whole is not None and len(as_series(option, values)) == len(self.whole):

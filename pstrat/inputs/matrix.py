@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,12 @@ from pstrat.inputs.columns import (
     is_logical,
     typed_result,
 )
-from pstrat.inputs.expressions import Expression
+from pstrat.inputs.expressions import Borrowed, Expression
 from pstrat.inputs.formula import Term, columns_of, factors_of
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.language.factors import settle_levels
 from pstrat.inputs.language.operators import Labelled, levels_of
+from pstrat.inputs.portable import Portable, holds_rows, packed, packed_labels, require
 from pstrat.inputs.rows import Columns, any_of, missing_by_source, read_columns, select
 from pstrat.inputs.value_labels import key, silent
 from pstrat.limits import MAX_COLUMNS, MAX_MATRIX_ENTRIES
@@ -40,7 +42,7 @@ Factor = Labelled | Array
 
 
 @dataclass
-class MatrixSpec:
+class MatrixSpec(Portable):
     """Builds the columns of some terms, constant aside. The first call fixes all fitted state."""
 
     terms: tuple[Term, ...]
@@ -54,8 +56,12 @@ class MatrixSpec:
     #: A few of the fitted rows, and each term's values on them.
     _probe: Columns = field(default_factory=dict)
     _probed: dict[str, Array] = field(default_factory=dict)
+    _fitted_rows: int = 0
+    #: Why it cannot be applied, if `without_rows` found that or made it so.
+    _refusal: str | None = None
 
     def fit(self, columns: Columns) -> Mapping[str, Array]:
+        self._fitted_rows = max(map(len, columns.values()), default=0)
         self._factor_columns = {n: c.dtype for n, c in columns.items() if is_factor(c)}
         computed = (name for e in factors_of(self.terms) if not e.is_column for name in e.columns)
         self._probe = {n: columns[n].iloc[_probe_rows(len(columns[n]))].copy() for n in computed}
@@ -64,8 +70,7 @@ class MatrixSpec:
     def apply(self, frame: Frame) -> tuple[Mapping[str, Array], Array]:
         """The matrix on the complete rows of new data, and which rows those are."""
         expressions, everywhere = factors_of(self.terms), np.ones(len(frame), dtype=bool)
-        for expression in expressions:
-            self._check_row_by_row(expression)
+        self._check_applicable()
         columns = read_columns(frame, expressions, silent, self._factor_columns)
         for name, column in columns.items():
             if name in self._factor_columns:
@@ -76,6 +81,62 @@ class MatrixSpec:
             return {n: np.zeros(0) for names in self.derived.values() for n in names}, complete
         columns = select(columns, columns_of(self.terms), complete)
         return self._build(columns, fitting=False), complete
+
+    def without_rows(self) -> MatrixSpec:
+        """A copy that holds no patient's values, and applies to new data if it can without them.
+
+        It keeps the levels that name its columns, and summaries such as knots and means.
+        """
+        least, refusal = max(self._fitted_rows // 2, _PROBE_ROWS + 1), None
+        state = {name: held for name, held in self._state.items() if not holds_rows(held, least)}
+        try:
+            self._check_applicable()
+        except PStratError as error:
+            state, refusal = {}, str(error)
+        if refusal is None and (lost := [name for name in self._state if name not in state]):
+            refusal = (
+                f"{lost[0]!r} needs the rows that it was fitted to, which remove_data() took out. "
+                "Fit the model again."
+            )
+        bare = {
+            e.text: replace(e, borrowed=Borrowed(e.borrowed or {}).without_rows(least))
+            for e in factors_of(self.terms)
+        }
+        return replace(
+            self,
+            terms=tuple(tuple(bare[e.text] for e in term) for term in self.terms),
+            _state=copy.deepcopy(state),
+            _factor_columns={name: self._needed_levels(name) for name in self._factor_columns},
+            _probe={},
+            _probed={},
+            _refusal=refusal,
+        )
+
+    def _needed_levels(self, column: str) -> pd.CategoricalDtype:
+        """Not those of a column that is only tested, which may be a patient's id."""
+        fitted = self._factor_columns[column]
+        users = [e for e in factors_of(self.terms) if column in e.columns]
+        if fitted.ordered or any(".cat." in e.code for e in users):
+            return fitted
+        shown = {key(level) for e in users for level in self._levels.get(e.text, ())}
+        return factor_of(np.zeros(0, int), [v for v in fitted.categories if key(v) in shown]).dtype
+
+    def _packed(self) -> dict[str, Any]:
+        return {
+            "_state": {name: packed(s, f"what {name} learned") for name, s in self._state.items()},
+            "_levels": {name: packed_labels(levels) for name, levels in self._levels.items()},
+            "_factor_columns": packed(self._factor_columns, "the levels"),
+            "_probe": packed(self._probe, "the rows"),
+        }
+
+    def _check_applicable(self) -> None:
+        if self._refusal:
+            raise PStratError(self._refusal)
+        for expression in factors_of(self.terms):
+            expression.require_borrowed()
+            for learned in self._state.get(expression.text, {}).values():
+                require(*learned.values())
+            self._check_row_by_row(expression)
 
     def _build(self, columns: Columns, fitting: bool) -> Mapping[str, Array]:
         if not self.terms:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pstrat.errors import PStratError, listing
+from pstrat.inputs.portable import Portable, Unavailable, packed, require
 from pstrat.limits import MAX_FOLDS, within
 from pstrat.nuisance import scikit
 from pstrat.nuisance.outcome_models import OutcomeModel
@@ -27,7 +28,7 @@ _ARMS = ("the control arm", "the treated arm")
 
 
 def require_classifier(option: str, learner: object) -> None:
-    if not scikit.may_give_probabilities(learner):
+    if not (isinstance(learner, Unavailable) or scikit.may_give_probabilities(learner)):
         raise _no_probabilities(option, learner)
 
 
@@ -124,6 +125,7 @@ class Folds:
         return cls(places % count, count, seed, names, weighted, sample.covariates.names)
 
     def role(self, option: str, learner: Any, place: Cell | str, *weight_sources: str) -> Role:
+        require(learner)
         if isinstance(place, Cell):
             unnamed = f"(Z = {place.arm}, S = {place.level})"
             place = f"the cell {(self.cell_names or {}).get(place, unnamed)}"
@@ -188,7 +190,7 @@ class Folds:
 
 
 @dataclass(frozen=True)
-class LearnedScores(ScoreModel):
+class LearnedScores(Portable, ScoreModel):
     """A classifier of the intermediate in each arm."""
 
     name: str
@@ -248,6 +250,12 @@ class LearnedScores(ScoreModel):
     def on(self, sample: SampleArrays) -> ScoreModel:
         return self.fit(self.design, sample, self.learner, self.folds)
 
+    def _packed(self) -> dict[str, Any]:
+        return {
+            "learner": packed_learner("score_model", self.learner),
+            "classifiers": packed(self.classifiers, f"the fitted {self.name}", fitted=True),
+        }
+
 
 @dataclass(frozen=True)
 class LearnedPropensity(KnownPropensity):
@@ -270,7 +278,7 @@ class LearnedPropensity(KnownPropensity):
 
 
 @dataclass
-class LearnedOutcome(OutcomeModel):
+class LearnedOutcome(Portable, OutcomeModel):
     """A regressor, or a classifier of a binary outcome, in each cell."""
 
     learner: Any
@@ -304,10 +312,18 @@ class LearnedOutcome(OutcomeModel):
             )
         return self._predicted[key]
 
+    def _packed(self) -> dict[str, Any]:
+        return {"learner": packed_learner("outcome_model", self.learner)}
+
+
+def packed_learner(option: str, learner: Any) -> Any:
+    return packed(learner, f"{option}={type(learner).__name__}()")
+
 
 def _predict(
     role: Role, fitted: Any, features: Array, names: Sequence[str], classes: Sequence[int]
 ) -> Array:
+    require(fitted)
     with role.reporting("predict after it was fitted to", names):
         predicted = scikit.predictions(fitted, features, classes)
     if not np.isfinite(predicted).all():

@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from pstrat.inputs.features import named_features
+from pstrat.inputs.portable import Unavailable
 from pstrat.numerics.tracing import Array
 
 _WEIGHTS = "sample_weight"
 
 
 def is_learner(value: object) -> bool:
-    return not isinstance(value, type) and hasattr(value, "fit") and hasattr(value, "get_params")
+    """Whether it is an estimator, or stands for one that a stored model could not open."""
+    is_estimator = hasattr(value, "fit") and hasattr(value, "get_params")
+    return isinstance(value, Unavailable) or (is_estimator and not isinstance(value, type))
 
 
 def kind_of(learner: Any) -> str | None:
