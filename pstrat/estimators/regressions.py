@@ -8,7 +8,7 @@ from pstrat.estimators.augmented import augmented_outcome
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages
 from pstrat.nuisance.outcome_models import OutcomeModel
-from pstrat.numerics.linalg import identified_basis
+from pstrat.numerics.regression import identified_count
 from pstrat.numerics.tracing import Value, clip, part, plain, weighted_mean
 from pstrat.strata import Cell
 
@@ -44,7 +44,8 @@ def cell_variances(
         dispersion = weighted_mean(residuals * residuals / part(shape, rows), weights)
         count = sample.count(rows, sample.observed)
         # A learner's residuals are out of fold, so its fit has not shrunk them.
-        used = 0 if model.learned else len(identified_basis(sample.x[:, rows], plain(weights)))
+        basis = sample.covariates.basis.on(rows)
+        used = 0 if model.learned else identified_count(basis, plain(weights))
         inflation = count / (count - used) if count > used else np.nan
         return clip(shape * dispersion * inflation, _LEAST_VARIANCE, np.inf)
 

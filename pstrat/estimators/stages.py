@@ -95,7 +95,8 @@ class NuisanceStages:
         if not isinstance(self.weights, Traced):
             return list(scores.coefficients)
         weights = self.scored.propensity.score_weights(sample, self.weights)
-        return [logit.traced(sample.x, sample.labels, weights) for logit in scores.logits]
+        basis = sample.covariates.basis
+        return [logit.traced(basis, sample.labels, weights) for logit in scores.logits]
 
     def share(self, stratum: Stratum, cell: Cell) -> Value:
         """On the rows of a shared cell, the chance of belonging to `stratum`."""

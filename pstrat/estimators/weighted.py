@@ -11,6 +11,7 @@ from pstrat.estimators.base import Estimator
 from pstrat.estimators.departures import IGNORABLE, ArmDepartures
 from pstrat.estimators.outcomes import Measured, Outcome
 from pstrat.estimators.stages import NuisanceStages
+from pstrat.numerics.bases import Basis, column_sums
 from pstrat.numerics.regression import least_squares
 from pstrat.numerics.tracing import Array, Value, part, plain, reused, total, weighted_mean
 from pstrat.strata import Cell, Stratum
@@ -23,6 +24,11 @@ class WeightedCell(NamedTuple):
     y: Value
     weights: Value
     size: Value
+    basis: Basis
+
+    def predicted(self, centre: Value) -> Value:
+        """The cell's regression, evaluated at these values of the whitened covariates."""
+        return total(least_squares(self.basis, self.y, self.weights) * centre)
 
 
 def stratum_weights(stages: NuisanceStages, stratum: Stratum, cell: Cell) -> Value:
@@ -49,8 +55,9 @@ def weighted_cells(
         elif departure is not None:
             on_rows = departure.given(stages, cell, outcome, stages.sample.rows[cell])
             y = on_rows.mean(y, stages.share(stratum, cell))
-        x = stages.sample.for_outcomes.x[:, stages.sample.rows[cell]]
-        cells.append(WeightedCell(x, y, weights, size))
+        covariates, rows = stages.sample.for_outcomes.covariates, stages.sample.rows[cell]
+        x, basis = covariates.white[:, rows], covariates.basis.on(rows)
+        cells.append(WeightedCell(x, y, weights, size, basis))
     return cells
 
 
@@ -125,7 +132,7 @@ class Adjusted(Estimator):
     @staticmethod
     def _predictions(cells: list[WeightedCell]) -> tuple[Value, Value, Value]:
         centre = pooled_centre(cells)
-        treated, control = (total(least_squares(c.x, c.y, c.weights) * centre) for c in cells)
+        treated, control = (cell.predicted(centre) for cell in cells)
         return treated, control, part(centre, slice(0, 1))
 
 
@@ -148,7 +155,7 @@ class Stabilized(Estimator):
         cells = weighted_cells(stages, stratum, outcome, departures)
         centre = pooled_centre(cells)
         centre = centre / part(centre, slice(0, 1))
-        treated, control = (total(least_squares(c.x, c.y, c.weights) * centre) for c in cells)
+        treated, control = (cell.predicted(centre) for cell in cells)
         return treated, control
 
 
@@ -161,4 +168,5 @@ def mean_weight(stages: NuisanceStages, stratum: Stratum) -> float:
 def pooled_centre(cells: list[WeightedCell]) -> Value:
     """The stratum's covariate means, from its two cells together."""
     one, zero = cells
-    return (one.weights @ one.x.T + zero.weights @ zero.x.T) / (one.size + zero.size)
+    sums = column_sums(one.basis, one.weights) + column_sums(zero.basis, zero.weights)
+    return sums / (one.size + zero.size)

@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from pstrat.errors import PStratError
+from pstrat.numerics.bases import predictions
 from pstrat.numerics.regression import BINOMIAL, POISSON, least_squares
 from pstrat.numerics.tracing import Value, clip
 from pstrat.sample import SampleArrays
@@ -44,7 +45,8 @@ class Gaussian(OutcomeModel):
     def predict(
         self, sample: SampleArrays, cell: Cell, y: Value, weights: Value, key: Hashable
     ) -> Value:
-        return least_squares(sample.x[:, sample.rows[cell]], y, weights) @ sample.x
+        basis = sample.covariates.basis
+        return predictions(basis, least_squares(basis.on(sample.rows[cell]), y, weights))
 
 
 class Binomial(OutcomeModel):

@@ -1,4 +1,4 @@
-"""Two orthonormal bases of the same covariates, in either of which a logit can be fitted.
+"""Two orthonormal bases of the same covariates, in either of which a model can be fitted.
 
 Whitening makes a factor's indicators dense, so that X'WX costs rows times levels squared.
 `FactorBasis` is a rotation of the whitened columns in which they are sparse again. Newton's
@@ -9,13 +9,14 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from pstrat.numerics.bordered import BorderedMatrix
 from pstrat.numerics.linalg import packed_grams, pairs
-from pstrat.numerics.tracing import Array
+from pstrat.numerics.tracing import Array, Value, node, plain
 
 #: With fewer levels than this, dense products are as fast.
 MANY_LEVELS = 40
@@ -29,6 +30,10 @@ class DenseBasis:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    @property
+    def row_count(self) -> int:
+        return int(self.x.shape[1])
 
     def on(self, rows: slice | Array) -> DenseBasis:
         return DenseBasis(self.x[:, rows] if isinstance(rows, slice) else self.x.take(rows, axis=1))
@@ -47,10 +52,24 @@ class DenseBasis:
         """The distinct entries of X'WX, for each vector of weights along the last axis."""
         return packed_grams(self.x, weights)
 
+    def informations(self, grams: Array, penalties: Array | None) -> Array:
+        """Each fit's information, from its `packed_grams` for each pair of equations.
+
+        `penalties` has a matrix over equations for each fit. Its Kronecker product with the
+        covariance of the columns is added.
+        """
+        blocks = grams.take(pairs(len(self))[2], axis=-1)[_pair_places(len(grams))]
+        informations = blocks.transpose(2, 0, 3, 1, 4)
+        if penalties is not None:
+            slopes = np.arange(1, len(self))
+            informations[:, :, slopes, :, slopes] += penalties
+        size = len(blocks) * len(self)
+        return informations.reshape(-1, size, size)
+
     @property
-    def places(self) -> Array:
-        """The place in `packed_grams` of each entry of X'WX."""
-        return pairs(len(self))[2]
+    def constant(self) -> Array:
+        """The coefficients that predict 1 on every row."""
+        return np.eye(1, len(self)).ravel()
 
     def from_white(self, coefficients: Array) -> Array:
         """Coefficients of the whitened columns, in this basis. Equations may lie end to end."""
@@ -58,6 +77,22 @@ class DenseBasis:
 
     def to_white(self, coefficients: Array) -> Array:
         return coefficients
+
+
+@dataclass(frozen=True)
+class Reflection:
+    """The symmetric, orthogonal matrix that keeps the unit vector `axis` and reverses the rest."""
+
+    axis: Array
+
+    __array_ufunc__ = None  # so that `array @ reflection` comes here
+
+    def __rmatmul__(self, rows: Array) -> Array:
+        return np.asarray(2 * (rows @ self.axis)[..., None] * self.axis - rows)
+
+    @property
+    def T(self) -> Reflection:
+        return self
 
 
 @dataclass(frozen=True)
@@ -70,22 +105,24 @@ class FactorBasis:
     levels: Array
     scales: Array
     others: Array
-    rotation: Array
+    rotation: Reflection | Array
 
     @classmethod
-    def of(cls, white: Array, levels: Array, weights: Array) -> FactorBasis | None:
-        """None if the whitened columns do not span the factor to within rounding error."""
-        shares = weights / weights.sum()
-        scales = np.bincount(levels, shares) ** -0.5
-        of_levels = np.array([np.bincount(levels, column * shares) for column in white]) * scales
-        of_others = np.linalg.qr(of_levels, mode="complete")[0][:, len(scales) :]
-        basis = cls(levels, scales, of_others.T @ white, np.hstack([of_levels, of_others]))
-        probe = np.cos(np.arange(len(white)))  # any coefficients with no pattern would do
-        error = basis.predictors(basis.from_white(probe)) - probe @ white
-        return basis if shares @ error**2 < 1e-20 else None
+    def of(cls, levels: Array, shares: Array, others: Array) -> FactorBasis:
+        """The basis for levels with these shares. Its first whitened column is the constant."""
+        axis = np.concatenate([np.sqrt(shares), np.zeros(len(others))])
+        axis[0] += 1
+        return cls(levels, shares**-0.5, others, Reflection(axis / np.linalg.norm(axis)))
 
     def __len__(self) -> int:
-        return len(self.rotation)
+        return len(self.scales) + len(self.others)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    @property
+    def row_count(self) -> int:
+        return len(self.levels)
 
     def on(self, rows: slice | Array) -> FactorBasis:
         return replace(self, levels=self.levels[rows], others=self.others[:, rows])
@@ -97,22 +134,35 @@ class FactorBasis:
         return result
 
     def sums(self, values: Array) -> Array:
-        by_level = self._sums_by_level(values, self.scales[None, self.levels])
+        by_level = _sums_by_level(self._indicators, values)
         return np.concatenate([by_level, values @ self.others.T], axis=-1)
 
     def packed_grams(self, weights: Array) -> Array:
-        scales = self.scales[self.levels]
-        by_level = self._sums_by_level(weights, np.vstack([scales, self.others]) * scales)
-        zero = np.zeros((*weights.shape[:-1], 1))  # the product of any two different indicators
+        """Level by level, the entries of its row that can differ from 0; then the others' own."""
         among_others = [packed_grams(self.others, weights)] if len(self.others) else []
-        return np.concatenate([zero, by_level, *among_others], axis=-1)
+        return np.concatenate([_sums_by_level(self._products, weights), *among_others], axis=-1)
 
-    @functools.cached_property
-    def places(self) -> Array:
+    def informations(self, grams: Array, penalties: Array | None) -> list[BorderedMatrix]:
         levels, others = len(self.scales), len(self.others)
-        by_level = 1 + np.arange(levels * (1 + others)).reshape(levels, -1)
-        crossed, among_others = by_level[:, 1:], 1 + by_level.size + pairs(others)[2]
-        return np.block([[np.diag(by_level[:, 0]), crossed], [crossed.T, among_others]])
+        by_fit = np.moveaxis(grams[_pair_places(len(grams))], 2, 0)
+        equations, informations = by_fit.shape[1], []
+        for fit, entries in enumerate(by_fit):
+            by_level, among_others = np.split(entries, [levels * (1 + others)], axis=-1)
+            by_level = by_level.reshape(equations, equations, levels, -1).transpose(2, 0, 1, 3)
+            blocks, border = by_level[..., 0], by_level[..., 1:].reshape(levels, equations, -1)
+            corner = among_others[..., pairs(others)[2]].swapaxes(1, 2)
+            corner = corner.reshape(equations * others, equations * others)
+            low_rank = np.zeros((levels, equations, 0))
+            if penalties is not None:  # the covariance is the identity less the constant's square
+                blocks = blocks + penalties[fit]
+                corner = corner + np.kron(penalties[fit], np.eye(others))
+                low_rank = np.linalg.cholesky(penalties[fit]) / self.scales[:, None, None]
+            informations.append(BorderedMatrix(blocks, border, corner, low_rank))
+        return informations
+
+    @property
+    def constant(self) -> Array:
+        return np.concatenate([1 / self.scales, np.zeros(len(self.others))])
 
     def from_white(self, coefficients: Array) -> Array:
         return np.reshape(coefficients.reshape(-1, len(self)) @ self.rotation, coefficients.shape)
@@ -120,27 +170,69 @@ class FactorBasis:
     def to_white(self, coefficients: Array) -> Array:
         return np.reshape(coefficients.reshape(-1, len(self)) @ self.rotation.T, coefficients.shape)
 
-    def _sums_by_level(self, values: Array, columns: Array) -> Array:
-        """Level by level, the sum over its rows of `values` times each of the columns."""
+    @functools.cached_property
+    def _indicators(self) -> sparse.csc_matrix:
+        return self._spread(self.scales[None, self.levels])
+
+    @functools.cached_property
+    def _products(self) -> sparse.csc_matrix:
+        """Each level's column, times itself and times each of the others."""
+        scales = self.scales[self.levels]
+        return self._spread(np.vstack([scales, self.others]) * scales)
+
+    def _spread(self, columns: Array) -> sparse.csc_matrix:
+        """A copy of the columns for each level, which is zero off that level's rows."""
         width, rows = columns.shape
         places = self.levels[:, None] * width + np.arange(width)
-        spread = sparse.csc_matrix(
+        return sparse.csc_matrix(
             (columns.T.ravel(), places.ravel(), np.arange(rows + 1) * width),
             shape=(len(self.scales) * width, rows),
         )
-        return np.reshape((spread @ values.reshape(-1, rows).T).T, (*values.shape[:-1], -1))
 
 
 Basis: TypeAlias = DenseBasis | FactorBasis
 
 
-def largest_factor(columns: Array) -> Array | None:
-    """Each row's level in the longest run of mutually exclusive 0/1 columns, if that is long."""
+def as_basis(x: Array | Basis) -> Basis:
+    return DenseBasis(x) if isinstance(x, np.ndarray) else x
+
+
+def predictions(basis: Basis, coefficients: Value) -> Value:
+    """Xb, for coefficients of the whitened columns."""
+    return node(
+        basis.predictors(basis.from_white(plain(coefficients))),
+        (coefficients, lambda adjoint: basis.to_white(basis.sums(adjoint))),
+    )
+
+
+def column_sums(basis: Basis, weights: Value) -> Value:
+    """The weighted sum of each whitened column."""
+    return node(
+        basis.to_white(basis.sums(plain(weights))),
+        (weights, lambda adjoint: basis.predictors(basis.from_white(adjoint))),
+    )
+
+
+def _sums_by_level(spread: sparse.csc_matrix, values: Array) -> Array:
+    sums = spread @ values.reshape(-1, values.shape[-1]).T
+    return np.reshape(sums.T, (*values.shape[:-1], -1))
+
+
+def _pair_places(count: int) -> Array:
+    """The place of each pair of equations among this many distinct pairs."""
+    return pairs(int(np.sqrt(2 * count)))[2]
+
+
+def largest_factor(columns: Array) -> tuple[range, Array] | None:
+    """The longest run of mutually exclusive 0/1 columns, if it is long, and each row's level.
+
+    Level 0 is that of the rows which none of them marks.
+    """
     if len(columns) < MANY_LEVELS - 1:
         return None
     longest = levels = np.zeros(columns.shape[1], dtype=np.intp)
-    most = count = 0
-    for column in columns:
+    run, count = range(0), 0
+    for j, column in enumerate(columns, start=1):
         marked = np.flatnonzero(column != 0)
         is_indicator = (column[marked] == 1).all()
         if count and (not is_indicator or levels[marked].any()):
@@ -148,7 +240,6 @@ def largest_factor(columns: Array) -> Array | None:
         if is_indicator:
             count += 1
             levels[marked] = count
-        if count > most:
-            longest, most = levels, count
-    present, levels = np.unique(longest, return_inverse=True)
-    return levels if len(present) >= MANY_LEVELS else None
+        if count > len(run):
+            longest, run = levels, range(j - count, j)
+    return (run, longest) if np.count_nonzero(np.bincount(longest)) >= MANY_LEVELS else None

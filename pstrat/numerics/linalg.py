@@ -20,8 +20,8 @@ _WIDE = 64
 _NARROW = 40
 
 # Both are eigenvalues per unit of weight, for covariates whitened over the whole sample.
-_NO_INFORMATION = 1e-13
-_NO_VARIANCE = 1e-10
+NO_INFORMATION = 1e-13
+NO_VARIANCE = 1e-10
 
 
 def row_blocks(count: int, sharing: int = 1) -> Iterator[slice]:
@@ -88,11 +88,11 @@ def identified_basis(x: Array, weights: Array) -> Array:
     cholesky, failed = lapack.dpotrf(moments, lower=True)
     if not failed:
         basis: Array = lapack.dtrtri(cholesky, lower=True)[0]
-        if np.vdot(basis, basis) < 1 / _NO_VARIANCE:
+        if np.vdot(basis, basis) < 1 / NO_VARIANCE:
             return basis
     means = moments[0, 1:]
     variances, directions = np.linalg.eigh(moments[1:, 1:] - means * means[:, None])
-    varies = variances > _NO_VARIANCE
+    varies = variances > NO_VARIANCE
     slopes = (directions[:, varies] / np.sqrt(variances[varies])).T
     basis = np.eye(len(slopes) + 1, len(x))
     basis[1:, 0], basis[1:, 1:] = -slopes @ means, slopes
@@ -110,10 +110,10 @@ def repaired_inverse(information: Array) -> Array:
     cholesky, failed = lapack.dpotrf(information, lower=True)
     if not failed:
         inverse_root: Array = lapack.dtrtri(cholesky, lower=True)[0]
-        if np.vdot(inverse_root, inverse_root) < 1 / _NO_INFORMATION:
+        if np.vdot(inverse_root, inverse_root) < 1 / NO_INFORMATION:
             return inverse_root.T @ inverse_root
     eigenvalues, directions = np.linalg.eigh(information)
-    nonzero = np.abs(eigenvalues) > _NO_INFORMATION
+    nonzero = np.abs(eigenvalues) > NO_INFORMATION
     directions = directions[:, nonzero]
     inverse: Array = (directions / np.abs(eigenvalues[nonzero])) @ directions.T
     return inverse
@@ -125,7 +125,7 @@ def repaired_solve(information: Array, vectors: Array) -> Array:
     A large matrix seldom has many eigenvalues to repair, and only those are computed.
     """
     if len(information) >= _WIDE:
-        eigenvalues, directions = eigenpairs_below(information, _NO_INFORMATION)
+        eigenvalues, directions = eigenpairs_below(information, NO_INFORMATION)
         # With those eigenvalues set to 1 the matrix is positive definite.
         deflated = information + (directions.T * (1 - eigenvalues)) @ directions
         along = vectors @ directions.T
@@ -133,7 +133,7 @@ def repaired_solve(information: Array, vectors: Array) -> Array:
             deflated.T, (vectors - along @ directions).T, overwrite_a=True
         )
         if not failed:
-            sizes = np.where(eigenvalues < -_NO_INFORMATION, -eigenvalues, np.inf)
+            sizes = np.where(eigenvalues < -NO_INFORMATION, -eigenvalues, np.inf)
             return np.asarray(solved.T + (along / sizes - solved.T @ directions.T) @ directions)
     return np.asarray((repaired_inverse(information) @ vectors.T).T)
 
@@ -154,4 +154,4 @@ def eigenpairs_below(matrix: Array, bound: float) -> tuple[Array, Array]:
 
 def unidentified_directions(x: Array, weights: Array) -> Array:
     """Combinations of the columns that are zero on all these rows, one a row."""
-    return eigenpairs_below(gram(x, weights) / weights.sum(), _NO_VARIANCE)[1]
+    return eigenpairs_below(gram(x, weights) / weights.sum(), NO_VARIANCE)[1]

@@ -8,12 +8,14 @@ constant and then whitened covariates.
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pstrat.numerics.bases import Basis, DenseBasis
+from pstrat.numerics.bases import Basis, as_basis
+from pstrat.numerics.bordered import BorderedMatrix
 from pstrat.numerics.linalg import eigenpairs_below, pairs, repaired_solve, row_blocks
 from pstrat.numerics.newton import TOLERANCE, Surface, maximize_together
 from pstrat.numerics.tracing import Array, Value, node, plain
@@ -27,8 +29,9 @@ _REFIT_TOLERANCE = 1e-2
 class CoarsenedLogit:
     """A fitted logit. `rows` are the rows whose label says something about the category.
 
-    If `penalized`, the fit maximizes the log-likelihood less the penalty of `penalty_matrix`.
+    If `penalized`, the fit maximizes the log-likelihood less the penalty of `_penalty_gradients`.
     `information` then includes the penalty's Hessian, and `llf` leaves the penalty out.
+    `curvature` is the information as it was computed, in `basis`, of which no row is kept.
     """
 
     mixing: Array
@@ -36,8 +39,13 @@ class CoarsenedLogit:
     coefficients: Array
     llf: float = np.nan
     converged: bool = False
-    information: Array | None = None
+    curvature: Array | BorderedMatrix | None = None
     penalized: bool = False
+    basis: Basis | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Releases up to 0.2.0 stored the information of the whitened columns.
+        vars(self).update({"curvature": state.pop("information", None), **state})
 
     @classmethod
     def fit(
@@ -57,8 +65,9 @@ class CoarsenedLogit:
         start = np.zeros((len(mixing) - 1) * len(basis)) if start is None else start.ravel()
         unfitted = cls(mixing, rows, start, penalized=penalized)
         (fit,) = unfitted._maximize(basis.on(rows), labels[rows], weights[None, rows], TOLERANCE)
-        assert fit.information is not None
-        return replace(fit, information=basis.to_white(basis.to_white(fit.information).T).T)
+        if isinstance(fit.curvature, BorderedMatrix):
+            return replace(fit, basis=basis.on(np.arange(0)))
+        return fit
 
     def refit(
         self, basis: Basis, labels: Array, weights: Array, count: int, exact: bool
@@ -69,16 +78,23 @@ class CoarsenedLogit:
         fits = replace(self, coefficients=self._warm_start)._maximize(
             basis.on(drawn), labels[drawn], weights.take(drawn, axis=1), tolerance
         )
-        return [replace(fit, information=None) for fit in fits]
+        return [replace(fit, curvature=None) for fit in fits]
 
     @property
     def objective(self) -> float:
         """The log-likelihood less its penalty, which is what the fit maximized."""
         if not self.penalized:
             return self.llf
-        slopes = self.coefficients.reshape(len(self.mixing) - 1, -1)[:, 1:]
-        spread = np.sum(slopes**2) - np.sum(slopes.sum(axis=0) ** 2) / len(self.mixing)
-        return float(self.llf - spread / 2)
+        slopes = self.coefficients.reshape(len(self.mixing) - 1, -1)
+        return self.llf - _penalty(slopes, np.eye(1, slopes.shape[1])[0])
+
+    @property
+    def information(self) -> Array | None:
+        """The negative Hessian per unit of weight, in the coefficients of the whitened columns."""
+        if not isinstance(self.curvature, BorderedMatrix):
+            return self.curvature
+        assert self.basis is not None
+        return self.basis.to_white(self.basis.to_white(self.curvature.dense()).T).T
 
     @functools.cached_property
     def _warm_start(self) -> Array:
@@ -88,17 +104,22 @@ class CoarsenedLogit:
 
     def flat_directions(self) -> Array:
         """Directions of the coefficients in which the information is zero, one a row."""
-        assert self.information is not None
-        eigenvalues, directions = eigenpairs_below(self.information, _BOUNDARY_CURVATURE)
+        curvature = self.curvature
+        if isinstance(curvature, BorderedMatrix) and not curvature.is_flat(_BOUNDARY_CURVATURE):
+            return np.zeros((0, len(self.coefficients)))
+        information = self.information
+        assert information is not None
+        eigenvalues, directions = eigenpairs_below(information, _BOUNDARY_CURVATURE)
         flat: Array = directions[eigenvalues > -_BOUNDARY_CURVATURE]
         return flat
 
-    def rows_below(self, chance: float, x: Array) -> Array:
+    def rows_below(self, chance: float, x: Array | Basis) -> Array:
         """The rows of `x` on which some category has less than this chance."""
-        below = np.zeros(x.shape[1], dtype=bool)
-        slopes = self.coefficients.reshape(-1, len(x))
-        for rows in row_blocks(x.shape[1]):
-            log_odds = slopes @ x[:, rows]
+        basis = as_basis(x)
+        below = np.zeros(basis.row_count, dtype=bool)
+        slopes = basis.from_white(self.coefficients).reshape(-1, len(basis))
+        for rows in row_blocks(len(below)):
+            log_odds = basis.on(rows).predictors(slopes)
             highest, lowest = log_odds.max(axis=0, initial=0.0), log_odds.min(axis=0, initial=0.0)
             # The softmax's denominator is at most the number of categories times its largest term.
             near = np.flatnonzero(lowest - highest < np.log(chance * len(self.mixing)))
@@ -106,61 +127,73 @@ class CoarsenedLogit:
             below[rows.start + near] = lowest[near] - denominator < np.log(chance)
         return below
 
-    def traced(self, x: Array, labels: Array, weights: Value) -> Value:
+    def traced(self, x: Array | Basis, labels: Array, weights: Value) -> Value:
         """The coefficients as a function of the case weights that they were fitted with."""
-        assert self.information is not None
-        inverse = repaired_solve(self.information, np.eye(len(self.information)))
-        inverse /= plain(weights)[self.rows].sum()
-        x, labels = x[:, self.rows], labels[self.rows]
+        solve, size = self._solver(), plain(weights)[self.rows].sum()
+        basis, labels = as_basis(x).on(self.rows), labels[self.rows]
+        point = basis.from_white(self.coefficients)[None]
         residuals = np.empty((len(self.mixing) - 1, len(labels)))
         for rows in row_blocks(len(labels)):
-            mixing = self._mixing_of(labels[rows])
-            prior, posterior, _ = _posteriors(
-                self.coefficients[None], DenseBasis(x[:, rows]), mixing
-            )
+            prior, posterior, _ = _posteriors(point, basis.on(rows), self._mixing_of(labels[rows]))
             residuals[:, rows] = (posterior - prior)[:, 0]
 
         def pullback(adjoint: Array) -> Array:
-            solved = (adjoint @ inverse).reshape(-1, len(x))
+            solved = basis.from_white(solve(adjoint) / size).reshape(-1, len(basis))
             result = np.zeros((len(adjoint), plain(weights).size))
             informative = result[:, self.rows]
             for rows in row_blocks(len(labels)):
-                by_category = (solved @ x[:, rows]).reshape(len(adjoint), len(residuals), -1)
+                by_category = basis.on(rows).predictors(solved)
+                by_category = by_category.reshape(len(adjoint), len(residuals), -1)
                 informative[:, rows] = np.einsum("kcn,cn->kn", by_category, residuals[:, rows])
             return result
 
         return node(self.coefficients, (weights, pullback))
 
+    def _solver(self) -> Callable[[Array], Array]:
+        """What multiplies each row of a matrix by the repaired inverse of `information`."""
+        curvature, basis = self.curvature, self.basis
+        if isinstance(curvature, BorderedMatrix) and curvature.is_semidefinite and basis:
+            return lambda rows: basis.to_white(curvature.repaired_solve(basis.from_white(rows)))
+        information = self.information
+        assert information is not None
+        inverse = repaired_solve(information, np.eye(len(information)))
+        return lambda rows: rows @ inverse
+
     def _maximize(
         self, basis: Basis, labels: Array, weights: Array, tolerance: float
     ) -> list[CoarsenedLogit]:
-        """A fit for each row of `weights`. Its information is left in `basis`."""
+        """A fit for each row of `weights`. Its curvature is in `basis`."""
         sizes = weights.sum(axis=1)
         shares = weights / sizes[:, None].clip(1e-300)
-        penalty = penalty_matrix(len(self.mixing), basis) if self.penalized else None
+        free, constant = len(self.mixing) - 1, basis.constant
+
+        @functools.cache  # a sparse basis keeps what it has worked out for its rows
+        def blocks(sharing: int) -> list[tuple[slice, Basis]]:
+            return [(rows, basis.on(rows)) for rows in row_blocks(len(labels), sharing)]
 
         def surfaces(active: list[int], points: Array) -> Iterable[Surface]:
             if not len(labels):  # a resample that lacks the arm
                 return [Surface(np.nan, point, np.eye(len(point))) for point in points]
             own = shares if len(active) == len(shares) else shares[active]
             pieces = (
-                _log_likelihood(points, basis.on(rows), self._mixing_of(labels[rows]), own[:, rows])
-                for rows in row_blocks(len(labels), sharing=len(points))
+                _log_likelihood(points, block, self._mixing_of(labels[rows]), own[:, rows])
+                for rows, block in blocks(len(points))
             )
             llfs, gradients, curvatures = sums = next(pieces)
             for piece in pieces:
                 for running_sum, term in zip(sums, piece, strict=True):
                     running_sum += term
             llfs[sizes[active] == 0] = np.nan
-            gradients = gradients.swapaxes(0, 1).reshape(points.shape)
-            informations = _informations(curvatures, len(self.mixing) - 1, basis.places)
-            if penalty is not None:
-                inverse_sizes = 1 / sizes[active].clip(1e-300)
-                penalty_gradients = points @ penalty * inverse_sizes[:, None]
-                llfs -= np.einsum("fp,fp->f", penalty_gradients, points) / 2
+            gradients, penalties = gradients.swapaxes(0, 1), None
+            if self.penalized:
+                slopes = points.reshape(gradients.shape)
+                inverse_sizes = 1 / sizes[active, None, None].clip(1e-300)
+                penalty_gradients = _penalty_gradients(slopes, constant) * inverse_sizes
+                llfs -= np.einsum("fep,fep->f", penalty_gradients, slopes) / 2
                 gradients -= penalty_gradients
-                informations += penalty * inverse_sizes[:, None, None]
-            return map(Surface, llfs.tolist(), gradients, informations)
+                penalties = _centring(free) * inverse_sizes
+            informations = basis.informations(curvatures, penalties)
+            return map(Surface, llfs.tolist(), gradients.reshape(points.shape), informations)
 
         starts = [basis.from_white(self.coefficients)] * len(weights)
         maxima = maximize_together(surfaces, starts, tolerance)
@@ -169,7 +202,8 @@ class CoarsenedLogit:
                 self.mixing,
                 self.rows,
                 basis.to_white(point),
-                llf * size + (0.0 if penalty is None else point @ penalty @ point / 2),
+                llf * size
+                + (_penalty(point.reshape(free, -1), constant) if self.penalized else 0.0),
                 converged,
                 information,
                 self.penalized,
@@ -182,42 +216,51 @@ class CoarsenedLogit:
         return self.mixing.take(labels[:1] if labels[0] == labels[-1] else labels, axis=1)
 
 
-def penalty_matrix(categories: int, basis: Basis) -> Array:
-    """The matrix P for which b'Pb / 2 is the penalty on the free coefficients b.
+def _penalty_gradients(slopes: Array, constant: Array) -> Array:
+    """The penalty's gradient in `slopes`, whose last two axes are free categories and columns.
 
     The penalty is half the sum, over all categories, of the variance of the category's linear
     predictor less the mean predictor. It depends on no coding, scale or reference category.
     """
-    constant = basis.from_white(np.eye(1, len(basis)))
-    slopes = np.eye(len(basis)) - constant.T @ constant
-    return np.kron(np.eye(categories - 1) - 1 / categories, slopes)
+    centred = slopes - (slopes @ constant)[..., None] * constant
+    return np.asarray(_centring(slopes.shape[-2]) @ centred)
 
 
-def category_probabilities(coefficients: Value, x: Array, prior: Array) -> dict[int, Value]:
+def _penalty(slopes: Array, constant: Array) -> float:
+    return float(np.vdot(_penalty_gradients(slopes, constant), slopes) / 2)
+
+
+@functools.cache
+def _centring(free: int) -> Array:
+    """What takes the mean over all categories from each free one."""
+    return np.eye(free) - 1 / (free + 1)
+
+
+def category_probabilities(coefficients: Value, x: Array | Basis, prior: Array) -> dict[int, Value]:
     """The probability of each category that `prior` allows, its odds multiplied by `prior`.
 
     Only the allowed categories are compared, so scores that all vanish cannot give 0/0.
     """
-    allowed = np.flatnonzero(prior)
-    slopes = np.concatenate([np.zeros(len(x)), plain(coefficients)]).reshape(-1, len(x))[allowed]
-    slopes[:, 0] += np.log(prior[allowed])  # the first row of x is the constant
-    shares = slopes @ x
-    for rows in row_blocks(x.shape[1]):
+    allowed, basis = np.flatnonzero(prior), as_basis(x)
+    width = len(basis)
+    slopes = np.concatenate([np.zeros(width), plain(coefficients)]).reshape(-1, width)[allowed]
+    slopes[:, 0] += np.log(prior[allowed])  # the first whitened column is the constant
+    shares = basis.predictors(basis.from_white(slopes))
+    for rows in row_blocks(basis.row_count):
         block = shares[:, rows]
         block -= block.max(axis=0)
         np.exp(block, out=block)
         block /= block.sum(axis=0)
 
     def pullback(own: int, adjoint: Array) -> Array:
-        result = np.zeros((len(adjoint), len(prior), len(x)))
+        result = np.zeros((len(adjoint), len(prior), width))
         for other in set(range(len(allowed))) - {own}:
-            for rows in row_blocks(x.shape[1]):
-                cross_term = (adjoint[:, rows] * (shares[own, rows] * shares[other, rows])) @ x[
-                    :, rows
-                ].T
+            for rows in row_blocks(basis.row_count):
+                products = shares[own, rows] * shares[other, rows]
+                cross_term = basis.on(rows).sums(adjoint[:, rows] * products)
                 result[:, allowed[other]] -= cross_term
                 result[:, allowed[own]] += cross_term
-        return result[:, 1:].reshape(len(adjoint), -1)
+        return basis.to_white(result[:, 1:].reshape(len(adjoint), -1))
 
     return {
         int(category): node(shares[own], (coefficients, functools.partial(pullback, own)))
@@ -262,10 +305,3 @@ def _log_likelihood(
             curvature -= residuals[j]
     llfs = np.einsum("fn,fn->f", weights, np.log(likelihood, out=likelihood))
     return llfs, basis.sums(residuals), basis.packed_grams(curvatures)
-
-
-def _informations(curvatures: Array, free: int, places: Array) -> Array:
-    """Each fit's negative Hessian, from its entries by pair of categories and pair of columns."""
-    blocks = curvatures.take(places, axis=-1)[pairs(free)[2]]
-    size = free * len(places)
-    return blocks.transpose(2, 0, 3, 1, 4).reshape(-1, size, size)

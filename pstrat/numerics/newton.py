@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pstrat.numerics.bordered import BorderedMatrix
 from pstrat.numerics.linalg import repaired_solve
 from pstrat.numerics.tracing import Array
 
@@ -32,7 +33,7 @@ class Surface(NamedTuple):
 
     llf: float
     gradient: Array
-    information: Array
+    information: Any  # an array, or a BorderedMatrix
 
 
 class Maximum(NamedTuple):
@@ -40,7 +41,7 @@ class Maximum(NamedTuple):
 
     point: Array
     llf: float
-    information: Array
+    information: Any
     converged: bool
 
 
@@ -73,6 +74,12 @@ def maximize_together(
     return [maxima[j] for j in range(len(fits))]
 
 
+def _newton_step(surface: Surface) -> Array:
+    if isinstance(surface.information, BorderedMatrix):
+        return surface.information.repaired_solve(surface.gradient)
+    return repaired_solve(surface.information, surface.gradient)
+
+
 def _newton_iterations(point: Array, tolerance: float) -> Generator[Array, Surface, Maximum]:
     """One fit. It yields each point at which it needs the surface, and is sent that surface.
 
@@ -82,7 +89,7 @@ def _newton_iterations(point: Array, tolerance: float) -> Generator[Array, Surfa
     """
     current, previous_step = (yield point), np.zeros(len(point))
     for _ in range(_MAX_ITERATIONS if math.isfinite(current.llf) else 0):
-        step = repaired_solve(current.information, current.gradient)
+        step = _newton_step(current)
         decrement = float(step @ current.gradient)
         norm, trust_radius = math.sqrt(step @ step), max(2.0, math.sqrt(point @ point))
         if decrement <= tolerance:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from pstrat.numerics.absorbed import AbsorbedFactor
+from pstrat.numerics.bases import Basis, DenseBasis, FactorBasis
 from pstrat.numerics.linalg import gram, identified_basis, repaired_inverse, row_blocks
 from pstrat.numerics.newton import Maximum, Surface, maximize
 from pstrat.numerics.tracing import Array, Value, node, plain
@@ -15,8 +17,36 @@ from pstrat.numerics.tracing import Array, Value, node, plain
 _CACHE_ENTRIES = 2**17
 
 
-def least_squares(x: Array, y: Value, weights: Value) -> Value:
-    """Coefficients of each column of `y` on `x`."""
+def least_squares(x: Array | Basis, y: Value, weights: Value) -> Value:
+    """Coefficients of each column of `y` on `x`; given a basis, on its whitened columns."""
+    if isinstance(x, FactorBasis):
+        return _absorbed_least_squares(x, y, weights)
+    return _dense_least_squares(x.x if isinstance(x, DenseBasis) else x, y, weights)
+
+
+def identified_count(basis: Basis, weights: Array) -> int:
+    """How many coefficients these weighted rows identify."""
+    if isinstance(basis, FactorBasis):
+        return AbsorbedFactor(basis, weights).rank
+    return len(identified_basis(basis.x, weights))
+
+
+def _absorbed_least_squares(basis: FactorBasis, y: Value, weights: Value) -> Value:
+    w, outcomes = plain(weights), plain(y)
+    solve = AbsorbedFactor(basis, w).solve
+    coefficients = solve(basis.sums(outcomes * w))
+
+    def hat_rows(adjoint: Array) -> Array:
+        return basis.predictors(solve(basis.from_white(adjoint)))
+
+    return node(
+        basis.to_white(coefficients),
+        (weights, lambda a: hat_rows(a) * (outcomes - basis.predictors(coefficients))),
+        (y, lambda a: hat_rows(a) * w),
+    )
+
+
+def _dense_least_squares(x: Array, y: Value, weights: Value) -> Value:
     w, outcomes = plain(weights), plain(y)
     basis = identified_basis(x, w)
     inverse = basis.T @ basis / w.sum()

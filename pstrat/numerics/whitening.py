@@ -14,6 +14,8 @@ from pstrat.numerics.tracing import Array
 
 _COLLINEAR = 1e-7  # R's tolerance in lm()
 _CONSTANT = 1e-13
+# A column that is left out must lie this near the span of a sparse basis.
+_SPANNED = 1e-10
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,9 @@ class Covariates:
         """
         matrix[0] = 1.0
         columns, size = matrix[1:], weights.sum()
-        levels = largest_factor(columns)
+        factor = largest_factor(columns)
+        if factor and (sparse := cls._around_factor(matrix, names, weights / size, *factor)):
+            return sparse
         # Measured from its first value, a constant column is exactly zero.
         origins = columns[:, 0].copy()
         columns -= origins[:, None]
@@ -54,13 +58,55 @@ class Covariates:
             inverse_loadings = linalg.solve_triangular(loadings, np.eye(len(kept)), lower=True)
             for rows in row_blocks(len(weights)):
                 columns[: len(kept), rows] = inverse_loadings @ columns[kept, rows]
-        white = matrix[: len(kept) + 1]
-        factor_basis = None if levels is None else FactorBasis.of(white, levels, weights)
-        return cls(white, tuple(names[j] for j in kept), centres[kept], loadings, factor_basis)
+        return cls(matrix[: len(kept) + 1], tuple(names[j] for j in kept), centres[kept], loadings)
+
+    @classmethod
+    def _around_factor(
+        cls, matrix: Array, names: Sequence[str], shares: Array, run: range, codes: Array
+    ) -> Covariates | None:
+        """`whiten` by way of a `FactorBasis`, if the kept columns span one to within rounding."""
+        present, levels = np.unique(codes, return_inverse=True)
+        level_shares = np.bincount(levels, shares)
+        if not (level_shares > 0).all():
+            return None
+        rest = np.delete(np.arange(len(names)), run)
+        others = matrix[1 + rest]
+        origins = others[:, 0].copy()
+        others -= origins[:, None]
+        means = np.reshape([np.bincount(levels, x * shares) for x in others], (-1, len(present)))
+        means /= level_shares
+        others -= means[:, levels]
+        centres = np.zeros(len(names))
+        centres[rest] = origins + means @ level_shares
+        between = (means - (means @ level_shares)[:, None]) * np.sqrt(level_shares)
+        triangle = _qr_triangle((others * np.sqrt(shares)).T)
+        deviations = np.hypot(np.linalg.norm(triangle, axis=0), np.linalg.norm(between, axis=1))
+        varying = _independent_columns(triangle, centres[rest], deviations)
+        axes, root = np.linalg.qr(triangle[:, varying])
+        within = triangle.T @ axes
+        if (np.linalg.norm(triangle.T - within @ axes.T, axis=1) > _SPANNED * deviations).any():
+            return None
+        basis = FactorBasis.of(levels, level_shares, np.linalg.inv(root.T) @ others[varying])
+
+        coordinates = np.zeros((len(names), len(basis)))
+        coordinates[rest] = np.hstack([between, within])
+        marked = np.flatnonzero(present)
+        indicators = run.start + present[marked] - 1
+        coordinates[indicators, marked] = np.sqrt(level_shares[marked])
+        centres[indicators] = level_shares[marked]
+        loadings, kept = basis.to_white(coordinates)[:, 1:], list(range(len(names)))
+        if len(kept) >= len(basis):
+            kept = _independent_columns(loadings.T, centres)
+            if len(kept) != len(basis) - 1:
+                return None
+            loadings = loadings[kept]
+        white = matrix[: len(basis)]
+        _fill_whitened(white, basis)
+        return cls(white, tuple(names[j] for j in kept), centres[kept], loadings, basis)
 
     @property
     def basis(self) -> Basis:
-        """The rotation of `white` in which a logit is fastest to fit."""
+        """The rotation of `white` in which a model is fastest to fit."""
         return self.factor_basis or DenseBasis(self.white)
 
     @property
@@ -71,7 +117,11 @@ class Covariates:
     def original(self, white: Array | None = None) -> Array:
         """The kept columns as given, rounded so that values which were tied are tied again."""
         white = self.white if white is None else white
-        columns: Array = self.loadings @ white[1:] + self.centres[:, None]
+        if white is self.white and (basis := self.factor_basis):
+            coefficients = np.column_stack([self.centres, self.loadings])
+            columns = basis.predictors(basis.from_white(coefficients))
+        else:
+            columns = self.loadings @ white[1:] + self.centres[:, None]
         for column, scale in zip(columns, self.scales, strict=True):
             np.round(column, 12 - int(np.log10(scale)), out=column)
         return columns
@@ -89,7 +139,9 @@ class Covariates:
     def coefficient_map(self) -> Array:
         """The matrix that turns coefficients in this basis into those of the columns as given."""
         slopes = np.zeros((len(self.names), len(self.white)))
-        if self.names:
+        if self.factor_basis:  # whose loadings are not triangular
+            slopes[:, 1:] = np.linalg.inv(self.loadings.T)
+        elif self.names:
             slopes[:, 1:] = linalg.solve_triangular(self.loadings.T, np.eye(len(self.names)))
         return np.vstack([np.eye(1, len(self.white)) - self.centres @ slopes, slopes])
 
@@ -112,13 +164,28 @@ class Covariates:
         return [name for j, name in enumerate(self.names, start=1) if moved[:, j].any()]
 
 
+def _fill_whitened(white: Array, basis: FactorBasis) -> None:
+    """Write out the whitened columns of a basis whose rotation moves only the levels."""
+    count = len(basis.scales)
+    by_level = basis.from_white(np.eye(count, len(basis)))[:, :count] * basis.scales
+    for column, values in zip(white[1:count], by_level[1:], strict=True):
+        values.take(basis.levels, out=column, mode="clip")
+    white[count:] = -basis.others
+
+
 def _qr_triangle(matrix: Array) -> Array:
     """R of the QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _independent_columns(triangle: Array, centres: Array) -> list[int]:
-    """The columns that earlier ones do not determine, by Gram-Schmidt on their R factor."""
+def _independent_columns(
+    triangle: Array, centres: Array, deviations: Array | None = None
+) -> list[int]:
+    """The columns that earlier ones do not determine, by Gram-Schmidt on their R factor.
+
+    `deviations` are their lengths, if a part has been taken out of them already.
+    """
+    deviations = np.linalg.norm(triangle, axis=0) if deviations is None else deviations
     kept: list[int] = []
     span = np.zeros((len(triangle), triangle.shape[1]))
     for j, column in enumerate(triangle.T):
@@ -126,7 +193,7 @@ def _independent_columns(triangle: Array, centres: Array) -> list[int]:
         for _ in range(2):  # a second projection removes the rounding of the first
             residual = residual - earlier @ (residual @ earlier)
         length = float(np.linalg.norm(residual))
-        if length > max(_COLLINEAR * float(np.linalg.norm(column)), _CONSTANT * abs(centres[j])):
+        if length > max(_COLLINEAR * deviations[j], _CONSTANT * abs(centres[j])):
             span[:, len(kept)] = residual / length
             kept.append(j)
     return kept

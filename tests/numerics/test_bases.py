@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,9 @@ import statsmodels.formula.api as smf
 
 import pstrat
 from pstrat.numerics import bases
+from pstrat.numerics.bordered import BorderedMatrix
+from pstrat.numerics.regression import identified_count, least_squares
+from pstrat.numerics.tracing import Traced, derivative, plain, total
 from pstrat.numerics.whitening import Covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::pstrat.PStratWarning")
@@ -26,6 +31,7 @@ def sites():
         ("C(site)", {"score_model": "separate"}, {}),
         ("beds + C(region) + C(site) + x1", {"score_model": "penalized"}, {}),
         ("x1 + C(site)", {}, {"cov_type": "bootstrap", "n_boot": 4, "rng": 1}),
+        ("x1 + C(site) + beds", {"score_model": "penalized"}, {"method": "multiply_robust"}),
     ],
 )
 def test_the_sparse_basis_changes_no_result(sites, monkeypatch, terms, options, inference):
@@ -60,3 +66,88 @@ def test_a_factor_that_the_kept_columns_only_nearly_span_stays_dense():
 
     assert isinstance(basis(rng.normal(size=1000)), bases.FactorBasis)
     assert isinstance(basis(indicators[7] + 1e-8 * rng.normal(size=1000)), bases.DenseBasis)
+
+
+def test_small_sites_reach_the_same_maximum_through_indefinite_steps(monkeypatch):
+    data = pstrat.datasets.simulate(n=900, rng=1).assign(site=np.arange(900) % 100)
+    definite, solve = [], BorderedMatrix.repaired_solve
+
+    def fit():
+        return pstrat.psmodel("y ~ x1 + C(site) | s | z", data, score_model="penalized").fit()
+
+    def watched(matrix, vectors):
+        definite.append(matrix.is_semidefinite)
+        return solve(matrix, vectors)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(BorderedMatrix, "repaired_solve", watched)
+        patch.delattr(BorderedMatrix, "dense")
+        sparse = fit()
+    assert not all(definite)
+    monkeypatch.setattr(bases, "MANY_LEVELS", 10**6)
+    dense = fit()
+    pd.testing.assert_frame_equal(sparse.tidy(), dense.tidy(), rtol=1e-8)
+    ours, theirs = (pickle.loads(pickle.dumps(r)).score_results for r in (sparse, dense))
+    pd.testing.assert_frame_equal(ours.tidy(), theirs.tidy(), rtol=1e-6)
+    np.testing.assert_allclose(ours.predict(data[:50]), theirs.predict(data[:50]), atol=1e-8)
+    (ours,), (theirs,) = ours._scored.scores.logits, theirs._scored.scores.logits
+    assert ours.objective == pytest.approx(theirs.objective, abs=1e-8)
+    np.testing.assert_allclose(
+        np.linalg.eigvalsh(ours.information), np.linalg.eigvalsh(theirs.information), atol=1e-9
+    )
+
+
+@pytest.fixture
+def columns():
+    rng = np.random.default_rng(1)
+    site, x = rng.integers(50, size=600), rng.normal(size=(2, 600))
+    return site, x, np.eye(50)[:, site], rng.uniform(0.5, 2, 600)
+
+
+@pytest.mark.parametrize(
+    "arrange",
+    [
+        lambda site, x, dummies: [x[0] + 1e4, *dummies[1:], 1e-6 * x[1]],
+        lambda site, x, dummies: [*dummies],
+        lambda site, x, dummies: [site**2, x[0], *dummies[1:], 2 * x[0] + site, 0 * x[0] + 0.1],
+        lambda site, x, dummies: [*dummies[1:9], 0 * site, *dummies[9:]],
+    ],
+)
+def test_whitening_around_a_factor_keeps_the_same_columns(monkeypatch, columns, arrange):
+    given, weights = np.array(arrange(*columns[:3]), dtype=float), columns[3]
+
+    def whiten():
+        names = list(map(str, range(len(given))))
+        return Covariates.whiten(np.vstack([weights, given]), names, weights)
+
+    ours = whiten()
+    monkeypatch.setattr(bases, "MANY_LEVELS", 10**6)
+    assert isinstance(ours.basis, bases.FactorBasis)
+    assert ours.names == whiten().names
+    kept, white = given[list(map(int, ours.names))], ours.white
+    np.testing.assert_allclose(
+        white * weights @ white.T / weights.sum(), np.eye(len(white)), atol=1e-9
+    )
+    np.testing.assert_allclose(ours.original(), kept, atol=1e-9)
+    np.testing.assert_allclose(ours.transform(kept), white, atol=1e-8)
+
+
+@pytest.mark.parametrize("lacking", [0, 12])
+@pytest.mark.parametrize("constant_within", [False, True])
+def test_absorbed_least_squares_is_the_dense_one(columns, lacking, constant_within):
+    site, x, dummies, weights = columns
+    if constant_within:
+        x[1, :300] = np.sin(site[:300])
+    names = list(map(str, range(51)))
+    covariates = Covariates.whiten(np.vstack([weights, x, dummies[1:]]), names, weights)
+    y, own = np.array([np.exp(x[0]), site * x[1]])[:, :300], (weights * (site >= lacking))[:300]
+    sparse, dense = covariates.basis.on(slice(300)), bases.DenseBasis(covariates.white[:, :300])
+    assert identified_count(sparse, own) == identified_count(dense, own)
+
+    def fitted(basis):
+        traced = Traced(own)
+        mean = total(least_squares(basis, y * traced, traced) * np.cos(np.arange(52)))
+        return plain(mean), derivative(mean, traced)[:, own > 0]
+
+    for ours, theirs in zip(fitted(sparse), fitted(dense), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
