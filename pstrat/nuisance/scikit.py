@@ -132,8 +132,13 @@ def _fit(learner: Any, x: Any, y: Array, metadata: Mapping[str, Array], seed: in
     from sklearn import config_context
     from sklearn.exceptions import UnsetMetadataPassedError
 
+    learner, metadata = _seeded_copy(learner, seed, y), dict(metadata)
+    if "groups" in metadata:
+        _split_in_advance(learner, x, y, metadata["groups"])
+        if not splits_by_group(learner):
+            del metadata["groups"]
     if metadata and _is_best_routed(learner, metadata):
-        fitted = _seeded_copy(learner, seed)
+        fitted = copy.deepcopy(learner)
         # Some meta-estimators cannot route, or not in every version of scikit-learn.
         with (
             contextlib.suppress(NotImplementedError, UnsetMetadataPassedError),
@@ -143,24 +148,56 @@ def _fit(learner: Any, x: Any, y: Array, metadata: Mapping[str, Array], seed: in
                 _request_weights(fitted)
             fitted.fit(x, y, **metadata)
             return fitted
-    fitted = _seeded_copy(learner, seed)
     with config_context(enable_metadata_routing=False) if metadata else contextlib.nullcontext():
-        fitted.fit(x, y, **{_keyword(fitted, key): value for key, value in metadata.items()})
-    return fitted
+        learner.fit(x, y, **{_keyword(learner, key): value for key, value in metadata.items()})
+    return learner
 
 
-def _seeded_copy(learner: Any, seed: int) -> Any:
+def _split_in_advance(learner: Any, x: Any, y: Array, groups: Array) -> None:
+    """Replace by its folds each splitter by group that sees all the rows, in their order.
+
+    Few estimators pass groups on to their splitter, but all take a list of folds.
+    """
+    settings = learner.get_params(deep=False)
+    if splits_by_group(splitter := settings.get("cv")):
+        learner.set_params(cv=list(splitter.split(x, y, groups)))
+    whole = ["steps", "transformers", "transformer_list", "final_estimator", "regressor"]
+    whole += ["estimators"] * ("cv" not in settings)  # a vote, unlike a stack, fits them once
+    for part in filter(is_learner, _nearest([settings.get(name) for name in whole])):
+        if hasattr(part, "fit_resample"):  # later steps see other rows
+            break
+        _split_in_advance(part, x, y, groups)
+
+
+def _seeded_copy(learner: Any, seed: int, y: Array) -> Any:
     from sklearn.base import clone
 
     fresh = copy.deepcopy(clone(learner))  # a frozen estimator is its own clone
     for part in _parts(fresh):
         if is_learner(part):
-            unset = (key for key, value in part.get_params(deep=False).items() if value is None)
-            if seeds := {key: seed for key in unset if key.endswith("random_state")}:
+            if seeds := _seeds(part, seed, y):
                 part.set_params(**seeds)
         elif getattr(part, "random_state", 0) is None:
             part.random_state = seed
     return fresh
+
+
+def _seeds(learner: Any, seed: int, y: Array) -> dict[str, Any]:
+    """The settings that fix whatever the user left to chance."""
+    from sklearn.model_selection import KFold, StratifiedKFold
+    from sklearn.preprocessing import TargetEncoder
+    from sklearn.utils.multiclass import type_of_target
+
+    settings = learner.get_params(deep=False)
+    if isinstance(learner, TargetEncoder) and isinstance(settings.get("random_state", ""), str):
+        # From scikit-learn 1.9 it still shuffles by default, but takes its seed through cv.
+        if not (isinstance(settings["cv"], int) and settings.get("shuffle", True)):
+            return {}
+        is_continuous = "continuous" in (settings["target_type"], type_of_target(y))
+        splitter = KFold if is_continuous else StratifiedKFold
+        return {"cv": splitter(settings["cv"], shuffle=True, random_state=seed)}
+    unset = (key for key, value in settings.items() if value is None or isinstance(value, str))
+    return {key: seed for key in unset if key.endswith("random_state")}
 
 
 def _parts(value: Any) -> Iterator[Any]:
@@ -218,7 +255,7 @@ def _names_weights(learner: Any) -> bool:
 
 
 def _is_best_routed(learner: Any, metadata: Mapping[str, Array]) -> bool:
-    """Only routing reaches a pipeline within an ensemble, and the scorer that searches one."""
+    """Only routing reaches a pipeline or a splitter in an ensemble, and a pipeline's scorer."""
     from sklearn import get_config
 
     predictors = list(_predictors(learner))
@@ -228,7 +265,7 @@ def _is_best_routed(learner: Any, metadata: Mapping[str, Array]) -> bool:
         _names_weights(part) and hasattr(part, "set_fit_request") for part in last
     ):
         return False
-    nested = any(hasattr(part, "steps") for part in predictors[1:])
+    nested = "groups" in metadata or any(hasattr(part, "steps") for part in predictors[1:])
     return len(predictors) > 1 and (nested or get_config()["enable_metadata_routing"])
 
 

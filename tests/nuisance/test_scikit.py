@@ -5,17 +5,24 @@ import numpy as np
 import pytest
 import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.cluster import KMeans
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.compose import make_column_selector as selector
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestRegressor, StackingClassifier, VotingRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge, RidgeClassifier
+from sklearn.linear_model import (
+    LinearRegression,
+    LogisticRegression,
+    LogisticRegressionCV,
+    Ridge,
+    RidgeClassifier,
+)
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler, TargetEncoder
 
 import pstrat
 import worlds
@@ -238,3 +245,48 @@ class Lost(DummyRegressor):
 def test_a_failure_names_the_model_and_the_cell(data, learner, message):
     with refused(rf"outcome_model={type(learner).__name__}\(\) {message}"):
         learn(data, learner)
+
+
+class Watched(GroupKFold):
+    """Records whether the groups that it is given are those of its rows, whose x2 is the group."""
+
+    seen: ClassVar[list] = []
+
+    def split(self, x, y=None, groups=None):
+        self.seen.append(
+            len(set(zip(np.asarray(x)[:, 1], groups, strict=True))) == len(set(groups))
+        )
+        return super().split(x, y, groups)
+
+
+def tuned(cv):
+    return LogisticRegressionCV(Cs=2, cv=cv, scoring="neg_log_loss")
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
+@pytest.mark.parametrize(
+    "build",
+    [
+        tuned,
+        lambda cv: scaled(tuned(cv)),
+        lambda cv: CalibratedClassifierCV(GaussianNB(), cv=cv),
+        lambda cv: StackingClassifier([("bayes", GaussianNB())], tuned(cv), cv=cv),
+        lambda cv: GridSearchCV(CalibratedClassifierCV(GaussianNB(), cv=cv), {}, cv=cv),
+    ],
+    ids=["tuned", "pipeline", "calibrated", "stack", "nested"],
+)
+def test_every_splitter_by_group_gets_its_own_rows_clusters(data, build, weights):
+    Watched.seen.clear()
+    data, learner = data.assign(x2=data["age"]), build(Watched(2))
+    model = pstrat.psmodel(FORMULA, data, groups="age", weights=weights, score_model=learner)
+    model.fit_scores(folds=2, rng=1)
+    assert set(Watched.seen) == {True}
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+@pytest.mark.parametrize("last", [Ridge(), LogisticRegression()])
+def test_the_seed_reaches_a_target_encoder(data, last):
+    data = data if isinstance(last, Ridge) else binary(data)
+    learner, formula = make_pipeline(TargetEncoder(cv=2), last), "y ~ age + g | s | z"
+    assert_same(learn(data, learner, formula), learn(data, learner, formula), 0)
