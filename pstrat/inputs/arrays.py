@@ -86,7 +86,7 @@ def _exog_columns(exog: Any) -> list[tuple[str, Any]]:
     elif isinstance(table, nw.Series):
         columns = [exog]
     elif isinstance(table, nw.DataFrame | nw.LazyFrame):
-        frame = Frame(exog)
+        frame = Frame(table.to_native())
         return [(name, frame.column(name).array) for name in frame.names]
     else:
         columns = list(_as_matrix(exog).T)

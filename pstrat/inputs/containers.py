@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,6 +33,10 @@ def in_narwhals(value: Any) -> Any:
     # Older versions of narwhals fail on the newer ones of these.
     if _library(value) in ("dask", "dask_expr", "duckdb"):
         return value
+    if _library(value) == "pyarrow" and hasattr(value, "read_all"):
+        value = value.read_all()
+    elif _library(value) == "pyarrow" and type(value).__name__ == "RecordBatch":
+        value = sys.modules["pyarrow"].Table.from_batches([value])
     return nw.from_native(value, allow_series=True, pass_through=True)
 
 
@@ -64,6 +69,10 @@ def as_series(name: str, values: Any) -> pd.Series:
     if isinstance(values, pd.Series):
         if isinstance(values.dtype, pd.ArrowDtype) and str(values.dtype).startswith("dictionary"):
             return _from_dictionary(values.array.__arrow_array__()).set_axis(values.index)
+        if values.dtype.kind == "f" and hasattr(values.dtype, "numpy_dtype"):
+            # These types keep NaN apart from their missing value, as if it were a number.
+            numbers = values.to_numpy(values.dtype.numpy_dtype, na_value=np.nan)
+            return pd.Series(numbers, values.index, name=values.name)
         return values
     if isinstance(values, pd.MultiIndex):
         raise PStratError(
@@ -117,6 +126,8 @@ def _to_pandas(column: Any) -> pd.Series:
             return pd.Series(column.to_numpy())
         absent = np.array(column.is_null().to_numpy())
         return pd.Series(pd.arrays.IntegerArray(np.array(column.fill_null(0).to_numpy()), absent))
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     if dtype.is_float() or dtype.is_temporal():
         return pd.Series(column.to_numpy())
     return pd.Series(column.to_list(), dtype=object)
