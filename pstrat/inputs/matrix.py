@@ -294,10 +294,17 @@ def _like_fitted(column: pd.Series, fitted: pd.CategoricalDtype) -> pd.Series:
 
 def _with_levels_first(factor: pd.Series, levels: list[Any]) -> pd.Series:
     """The factor with these levels, followed by any others that it has."""
-    places = {key(level): j for j, level in enumerate(levels)}
-    others = [level for level in levels_of(factor) if key(level) not in places]
-    places |= {key(level): len(levels) + j for j, level in enumerate(others)}
-    recoded = np.array([*(places[key(level)] for level in levels_of(factor)), -1])
+
+    def identity(level: Any) -> Any:  # the releases fitted the interval [0, 1] as (0, 1]
+        if isinstance(level, pd.Interval) and level.closed == "both":
+            halves = (pd.Interval(level.left, level.right, side) for side in ("left", "right"))
+            level = next((half for half in halves if half in levels), level)
+        return key(level)
+
+    places = {identity(level): j for j, level in enumerate(levels)}
+    others = [level for level in levels_of(factor) if identity(level) not in places]
+    places |= {identity(level): len(levels) + j for j, level in enumerate(others)}
+    recoded = np.array([*(places[identity(level)] for level in levels_of(factor)), -1])
     return factor_of(recoded[factor.array.codes], [*levels, *others])
 
 

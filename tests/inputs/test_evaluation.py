@@ -11,6 +11,8 @@ import pyarrow as pa
 import pytest
 
 import pstrat
+from pstrat.inputs.formula import Parser
+from pstrat.inputs.frames import Frame
 from tests.support import assert_same, blanked, fit, fit_on, refused, warned, words
 
 pytestmark = pytest.mark.filterwarnings("error:Column|.*(never equals|your own|missing on)")
@@ -280,3 +282,47 @@ def test_new_rows_that_are_all_incomplete(data):
     predicted = scores.predict(data[:2].assign(x1=np.nan))
     assert predicted.shape == (2, 3)
     assert predicted.isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("options", "labels"),
+    [("", ["[20, 50]", "(50, 89]"]), (", right=FALSE", ["[20, 50)", "[50, 89]"])],
+)
+def test_an_included_end_is_shown_as_included(data, options, labels):
+    term = f"cut(age, c(20, 50, 89), include.lowest=TRUE{options})"
+    results = fit_on(data, f"x1:{term}")
+    assert results.model.exog_names[1:] == [f"x1:{term}[{label}]" for label in labels]
+    # As a stored model of an earlier release has its levels.
+    side = "left" if options else "right"
+    results.model._study.spec._levels[term] = list(pd.IntervalIndex.from_breaks([20, 50, 89], side))
+    assert results.model._study.spec.apply(Frame(data))[1].all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "values"),
+    [
+        ("to=30, length.out=3", [28, 29, 30]),
+        ("to=30, by=5, length.out=3", [20, 25, 30]),
+        ("to=30, by=-5, length.out=2", [35, 30]),
+        ("30, length.out=2", [30, 31]),
+        ("30, by=-5", [30, 25, 20]),
+        ("to=30, by=10", [21]),
+        ("21", [20, 21]),
+    ],
+)
+def test_sequences_as_in_r(data, arguments, values):
+    assert_same(
+        fit_on(data, f"I(x1 + age %in% seq({arguments}))"),
+        by_hand(data, data["x1"] + data["age"].isin(values)),
+    )
+
+
+def test_the_variance_is_the_samples():
+    """A scale factor leaves the effects as they are, so the column itself is compared."""
+    x = np.array([1.0, 2.0, 6.0])  # the squared deviations sum to 14
+    frame = Frame({"x": x})
+    for term, expected in (("x * var(x)", 7 * x), ("x * sd(x)", 7**0.5 * x)):
+        expression = Parser(frame, {}, "formulaic", print).condition(term)
+        assert expression.evaluate(
+            {"x": frame.column("x")}, "formulaic", {}
+        ).tolist() == pytest.approx(expected)

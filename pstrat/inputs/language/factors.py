@@ -122,8 +122,11 @@ def cut(
     if labels is not None:
         result = _relabelled(codes, len(ends) - 1, labels)
         return result.cat.as_ordered() if ordered_result else result
-    intervals = pd.cut(np.zeros(0), ends, right=bool(right), precision=dig_lab).categories
-    return factor_of(codes, list(intervals), ordered=True)
+    intervals = list(pd.cut(np.zeros(0), ends, right=bool(right), precision=dig_lab).categories)
+    if include_lowest:
+        end = 0 if right else -1
+        intervals[end] = pd.Interval(intervals[end].left, intervals[end].right, "both")
+    return factor_of(codes, intervals, ordered=True)
 
 
 def check_intervals(function: str, breaks: Any) -> None:

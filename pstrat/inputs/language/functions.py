@@ -144,24 +144,31 @@ def combine(*values: Any) -> Vector:
 
 
 def sequence(
-    from_: Any = 1, to: Any = None, by: Any = None, length_out: Any = None, *, length: Any = None
+    from_: Any = None, to: Any = None, by: Any = None, length_out: Any = None, *, length: Any = None
 ) -> Vector:
     """R's `seq`, and its colon."""
     count = length if length_out is None else length_out
-    if any(np.ndim(value) for value in (from_, to, by, count)):
+    given = [value for value in (from_, to, by, count) if value is not None]
+    if any(map(np.ndim, given)):
         raise TypeError("a sequence needs single numbers, not columns. For a product, write a * b")
-    if to is None and count is None:
+    if len(given) == 4:
+        raise TypeError("a sequence takes at most three of from, to, by and length.out")
+    if len(given) == 1 and from_ is not None:
         from_, to = 1, from_
     if count is None:
+        from_, to = (1 if end is None else end for end in (from_, to))
         by = (1 if to >= from_ else -1) if by is None else by
         if not by or (to - from_) / by < 0:
             raise ValueError(f"steps of {by:g} never lead from {from_:g} to {to:g}")
         count = np.floor((to - from_) / by + 1e-10) + 1
     if not count <= MAX_SEQUENCE:
         raise _too_long("A sequence", count)
-    if by is None and to is not None:
+    if by is None and from_ is not None and to is not None:
         return Vector(np.linspace(from_, to, math.ceil(count)).tolist())
-    return Vector((from_ + (1 if by is None else by) * np.arange(math.ceil(count))).tolist())
+    steps = (1 if by is None else by) * np.arange(math.ceil(count))
+    if from_ is None and to is not None:
+        return Vector((to - steps[::-1]).tolist())
+    return Vector(((1 if from_ is None else from_) + steps).tolist())
 
 
 def _too_long(what: str, count: float) -> PStratError:
