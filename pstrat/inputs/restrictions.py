@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 import re
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,7 @@ from pstrat.limits import MAX_FORMULA_LENGTH, MAX_RESTRICTIONS
 from pstrat.numerics.tracing import Array
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_RUN = 50
 _SIGNED_DIVISOR = re.compile(rf"/\s*([-+]\s*(?:{_NUMBER}))")
 
 
@@ -116,7 +118,8 @@ def _equations(text: str, places: Mapping[str, int], count: int) -> Restrictions
     cause = "Put brackets around a signed divisor"
     if not re.search(r"/\s*[-+]", code):
         try:
-            read = patsy.DesignInfo([f"<{j}>" for j in range(count)]).linear_constraint(code)
+            design = patsy.DesignInfo([f"<{j}>" for j in range(count)])
+            read = design.linear_constraint(_shallow(code))
             return Restrictions(read.coefs, read.constants.ravel())
         except (patsy.PatsyError, ValueError, IndexError, RecursionError) as error:
             cause = getattr(error, "message", "it is not a list of linear equations")
@@ -124,6 +127,30 @@ def _equations(text: str, places: Mapping[str, int], count: int) -> Restrictions
         f"Cannot read the restriction {brief(text)}. {cause[:1].upper()}{cause[1:]}. "
         + _advice(places)
     )
+
+
+def _shallow(code: str) -> list[str]:
+    """The equations one by one, with long sums in brackets: patsy recurses once for each link."""
+    equations = []
+    for chain in _split(code, ","):
+        sides = []
+        for side in _split(chain, "="):
+            terms = _split(side, r"(?<=[\d>)]) *(?=[-+])")
+            runs = ["".join(terms[j : j + _RUN]) for j in range(0, len(terms), _RUN)]
+            sides.append(side if len(runs) == 1 else " + ".join(f"({run})" for run in runs))
+        equations += [f"{a} = {b}" for a, b in itertools.pairwise(sides)] or sides
+    return equations
+
+
+def _split(code: str, separator: str) -> list[str]:
+    """The pieces between the matches of `separator` that are outside all brackets."""
+    pieces, start, depth = [], 0, 0
+    for match in re.finditer(rf"(?P<open>\()|(?P<close>\))|{separator}", code):
+        depth += bool(match["open"]) - bool(match["close"])
+        if not (depth or match.lastgroup):
+            pieces.append(code[start : match.start()])
+            start = match.end()
+    return [*pieces, code[start:]]
 
 
 def _matrix(matrix: Any, values: Any, places: Mapping[str, int], count: int) -> Restrictions:

@@ -107,3 +107,15 @@ def test_any_text_is_refused_or_means_what_it_means_in_python():
             read += 1
             assert matrix @ list(point.values()) - values == pytest.approx(eval(text, dict(point)))
     assert read > 200
+
+
+def test_hundreds_of_restrictions_or_terms_in_one_string():
+    names = [f"b{j}" for j in range(500)]
+    listed = read_restrictions(", ".join(f"{name} = {j}" for j, name in enumerate(names)), names)
+    np.testing.assert_array_equal(
+        np.column_stack(listed), np.column_stack([np.eye(500), range(500)])
+    )
+    chained = read_restrictions(" = ".join(names), names).matrix
+    np.testing.assert_array_equal(chained, -np.diff(np.eye(500), axis=0))
+    summed = read_restrictions(" - 1e-1 * ".join(names) + " + 2 * -(b0 - 1) = 3", names)
+    np.testing.assert_allclose(np.column_stack(summed), [[-1, *[-0.1] * 499, 1]])
