@@ -4,8 +4,16 @@ Start with `psmodel`: ``psmodel("y ~ x1 + x2 | s | z", data).fit().summary()``.
 """
 
 from pstrat import compat, datasets
-from pstrat.errors import PStratError, PStratWarning
+from pstrat.errors import (
+    DataWarning,
+    FormulaWarning,
+    InferenceWarning,
+    ModelWarning,
+    PStratError,
+    PStratWarning,
+)
 from pstrat.model import PSModel, psmodel
+from pstrat.notes import Note
 from pstrat.results.balance import BalanceResults, ProfileResults
 from pstrat.results.base import Results, load
 from pstrat.results.bounds import BoundsResults
@@ -33,9 +41,14 @@ __all__ = [
     "ComparisonResults",
     "ContrastResults",
     "CurveResults",
+    "DataWarning",
     "ExclusionResults",
+    "FormulaWarning",
     "IVResults",
+    "InferenceWarning",
+    "ModelWarning",
     "ModeratorResults",
+    "Note",
     "PSModel",
     "PSResults",
     "PStratError",

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import importlib
 import sys
-from types import ModuleType
-from typing import Any
+from types import ModuleType, SimpleNamespace
+from typing import Any, NoReturn
 
 from pstrat.errors import PStratError
 
 #: Release 0.1.0 wrote no version; its pickles are format 1.
-FORMAT = 2
+FORMAT = 3
 
 #: Where a class was, and where it is, within pstrat.
 MOVED = {
@@ -25,7 +25,19 @@ MOVED = {
         f"estimators.tilts.{name}": f"estimators.departures.{name}"
         for name in ("IGNORABLE", "Ratio", "Difference", "Standardized", "Odds")
     },
-    "analyses.selection.Selection": "analyses.tilt.Tilt",
+    "analyses.instrumental.Instrumented": "compat.OldFields",
+    "analyses.selection.Selection": "compat.OldFields",
+    "analyses.sensitivity.GridEffects": "compat.OldFields",
+    "analyses.unions.Unions": "compat.OldFields",
+    "display.tipping.Tipping": "compat.OldTuple",
+    "errors.Warned": "compat.OldWarning",
+    "inference.sensitivity.Block": "inference.grids.Block",
+    "results.background.Aside": "compat.OldAside",
+    "results.background.Background": "compat.OldBackground",
+    "results.curves._Kind": "compat.OldTuple",
+    "results.scores._Outline": "compat.OldTuple",
+    "results.storage.Removed": "compat.Removed",
+    "results.storage.Accelerations": "inference.estimates.Accelerations",
     "inference.sensitivity.Departures": "inference.sensitivity.Sensitivity",
     "results.selection.TiltResults": "results.tilt.TiltResults",
     "options.Options": "specification.options.ModelOptions",
@@ -37,6 +49,55 @@ MOVED = {
 
 #: What an attribute was called, and what it is called.
 RENAMED = {"analysis": "scored", "_analysis": "_scored"}
+
+
+class Removed:
+    """Stands where rows were. It has what was kept, and explains the absence of the rest."""
+
+    def __init__(self, **kept: Any) -> None:
+        vars(self).update(kept)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # pickle, copy and NumPy look for optional methods
+            raise AttributeError(name)
+        self._refuse()
+
+    def __repr__(self) -> str:
+        return "<removed by remove_data()>"
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise PStratError(
+            "This needs the data, which remove_data() took out of these results. They keep their "
+            "estimates, summaries and tables, and tipping points at alpha = 0.1, 0.05 and 0.01. "
+            "For anything else, fit the model again."
+        )
+
+    __call__ = __getitem__ = __iter__ = __len__ = __array__ = _refuse
+
+
+class OldFields(SimpleNamespace):
+    """Opens a dataclass that is gone, for `results.legacy` to read."""
+
+
+class OldTuple(tuple[Any, ...]):
+    """Opens a named tuple that is gone."""
+
+    def __new__(cls, *values: Any) -> OldTuple:
+        return super().__new__(cls, values)
+
+
+class OldWarning(str):
+    """Opens a warning of format 2, in which the class of a text said what kind of note it was."""
+
+
+class OldAside(str):
+    """Opens a note of format 2 that was not for a footnote."""
+
+
+class OldBackground(str):
+    """Opens a description of a fit in format 2, with its sentences for a footnote as `gist`."""
+
+    gist: tuple[str, ...] = ()
 
 
 def with_new_names(state: dict[str, Any]) -> dict[str, Any]:

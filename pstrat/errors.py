@@ -7,7 +7,6 @@ import functools
 import inspect
 import math
 import sys
-import warnings
 from collections.abc import Callable, Iterable
 from types import FrameType
 from typing import ParamSpec, SupportsIndex, TypeVar
@@ -48,12 +47,6 @@ class OutOfMemoryError(PStratError, MemoryError):
     """The analysis needs more memory than the computer would give it."""
 
 
-class Warned(str):
-    """A note that was also raised as a warning."""
-
-    __slots__ = ()
-
-
 def out_of_memory(what: str, size: float | None) -> OutOfMemoryError:
     """The error for `what`, which needs `size` bytes if that is known."""
     amount = "more than was free"
@@ -76,17 +69,6 @@ def user_frame() -> tuple[FrameType, int]:
     ):
         frame, level = frame.f_back, level + 1
     return frame, level
-
-
-def warn(message: object) -> str:
-    """Warn at the user's line, and hand the message back for the summary's notes."""
-    warnings.warn(str(message), PStratWarning, stacklevel=user_frame()[1])
-    return Warned(message)
-
-
-def warn_each(problems: Iterable[str]) -> list[str]:
-    """`warn` of each distinct problem."""
-    return [warn(problem) for problem in dict.fromkeys(problems)]
 
 
 def brief(value: object) -> str:

@@ -74,6 +74,11 @@ class Note:
         """Whether it was also raised as a warning."""
         return self.kind in CATEGORIES
 
+    def prefixed(self, words: str) -> Note:
+        """The same note, with these words before its text."""
+        anonymous = {name: words + text for name, text in self.facts.items() if name == "anonymous"}
+        return replace(self, text=words + self.text, facts={**self.facts, **anonymous})
+
     def without_rows(self) -> Note:
         """The same note, naming no row of the data."""
         facts = {name: value for name, value in self.facts.items() if name != "anonymous"}

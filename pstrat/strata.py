@@ -98,6 +98,9 @@ class Design:
     def members(self, cell: Cell) -> list[Stratum]:
         return self._members[cell]
 
+    def names_in(self, cell: Cell) -> list[str]:
+        return [u.name for u in self.members(cell)]
+
     def is_shared(self, cell: Cell) -> bool:
         return len(self.members(cell)) > 1
 

@@ -19,17 +19,16 @@ def test_every_block_runs_and_shows_its_real_output(page):
         assert (page.parent / target).exists()
 
 
-def test_the_page_of_warnings_quotes_the_warnings():
-    source = " ".join(
-        node.value
+def test_the_page_of_warnings_lists_every_code_and_no_other():
+    codes = {
+        node.args[0].value
         for path in Path(pstrat.__file__).parent.rglob("*.py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        if isinstance(node, ast.Constant) and isinstance(node.value, str)
-    )
-    rows = re.findall(r"(?m)^\| (.*?) \|", (pages.DOCS / "warnings.md").read_text(encoding="utf-8"))
-    quoted = set(rows) - {"the warning says", "---"}
-    assert len(quoted) > 50
-    assert not [words for words in quoted if words not in source]
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "").endswith("_warning")
+    }
+    page = (pages.DOCS / "warnings.md").read_text(encoding="utf-8")
+    assert len(codes) > 50
+    assert set(re.findall(r"(?m)^\| `([a-z-]+)` \|", page)) == codes
 
 
 @pytest.mark.parametrize("name", ["flu_shot", "swog"])

@@ -3,8 +3,10 @@ import warnings
 
 import pytest
 
+import pstrat
 from pstrat.errors import FormulaWarning, InferenceWarning
 from pstrat.notes import collecting, formula_warning, inference_warning, remark, tell
+from tests.support import words
 
 HINT, WEAK = formula_warning("hint", "A hint."), inference_warning("weak", "Weak.", strength=2.0)
 
@@ -31,3 +33,17 @@ def test_quiet_work_does_not_silence_another_thread():
         other.start()
         other.join()
     assert (notes, len(caught)) == ([HINT], 1)
+
+
+def test_every_warning_of_an_analysis_reaches_its_results(data):
+    data = data.assign(text=data["age"].astype(str), site=data.index % 12)
+    model = pstrat.psmodel("y ~ x1 + x2 | s | z", data, groups="site")
+    with pytest.warns(pstrat.PStratWarning) as caught:
+        results = model.fit(outcome_covariates="text + x1 + I(2 * x1)")
+    codes = [note.code for note in results.warnings]
+    assert {"numbers-as-text", "collinear", "few-clusters"} <= set(codes)
+    assert [str(each.message) for each in caught] == [note.text for note in results.warnings]
+    assert all(note.text in words(results) for note in results.warnings)
+    with pytest.warns(pstrat.FormulaWarning):
+        assert "numbers-as-text" in [note.code for note in model.fit().balance("text").warnings]
+    assert "few-clusters" in [note.code for note in results.bounds().warnings]

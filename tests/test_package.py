@@ -1,5 +1,6 @@
 import ast
 import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -82,3 +83,23 @@ def test_everything_public_has_a_docstring():
     ]
     assert len(members) > 50
     assert not [thing for thing in (*classes, *members) if not inspect.getdoc(thing)]
+
+
+def test_no_module_reads_the_private_fields_of_another_object():
+    tuples = {"_replace", "_make", "_fields", "_asdict"}
+    found = [
+        f"{path.relative_to(PACKAGE)}: {ast.unparse(node)}"
+        for folder in ("analyses", "checks", "results", "model")
+        for path in (PACKAGE / folder).glob("*.py")
+        if path.name != "legacy.py"  # which reads what earlier releases stored
+        for tree in [ast.parse(path.read_text(encoding="utf-8"))]
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and re.match("_[a-z]", node.attr)
+        and node.attr not in tuples
+        and ast.unparse(node.value) not in ("self", "super()")
+        # A class may set up a new instance of itself.
+        and (path.name, ast.unparse(node.value))
+        not in {("model.py", "model"), ("modifiers.py", "modifiers")}
+    ]
+    assert not found

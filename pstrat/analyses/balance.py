@@ -4,18 +4,25 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from pstrat.analyses.background import OF_OUTCOME
+from pstrat.analyses.record import FitRecord
+from pstrat.analyses.setting import Setting
 from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_profile
-from pstrat.errors import PStratError, warn_each
+from pstrat.errors import PStratError
 from pstrat.estimators import design_stage
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.hypotheses import Wald, wald
 from pstrat.inference.sandwich import Inference, evaluate
 from pstrat.inputs.expressions import caller_scope
+from pstrat.notes import (
+    Note,
+    tell,
+)
 from pstrat.numerics.tracing import Array
 from pstrat.specification.study import PreparedStudy
 from pstrat.strata import Stratum
@@ -27,7 +34,8 @@ _LEAST_VARIANCE = 0.05
 _NOISE = 1e-6
 
 
-class Balance(NamedTuple):
+@dataclass(frozen=True)
+class Balance(FitRecord):
     """Treated less control, by stratum and then covariate. `before` is without the weights."""
 
     covariates: list[str]
@@ -36,16 +44,19 @@ class Balance(NamedTuple):
     treated: Array
     control: Array
     before: Array
-    notes: list[str]
+
+    @property
+    def joint(self) -> Wald:
+        return wald(self.standardized, _LEAST_VARIANCE)
 
 
-class Profile(NamedTuple):
+@dataclass(frozen=True)
+class Profile(FitRecord):
     """Means, by stratum and then covariate."""
 
     covariates: list[str]
     means: Estimates
     standardized: Estimates
-    notes: list[str]
 
 
 def covariate_balance(study: PreparedStudy, inference: Inference, formula: str | None) -> Balance:
@@ -62,12 +73,9 @@ def covariate_balance(study: PreparedStudy, inference: Inference, formula: str |
     by_arm[np.abs(by_arm) < _NOISE * scales] = 0.0
     before = np.ravel([design_stage.unweighted_gaps(columns, study.sample, u) for u in strata])
     treated, control = by_arm[:, 0].ravel(), by_arm[:, 1].ravel()
-    notes = warn_each(_undefined(study, strata, covariates, gaps))
-    return Balance(covariates, gaps, standardized, treated, control, before, notes)
-
-
-def joint_balance(standardized: Estimates) -> Wald:
-    return wald(standardized, _LEAST_VARIANCE)
+    tell(_undefined(study, strata, covariates, gaps))
+    setting = Setting.of(study, inference).without(*OF_OUTCOME)
+    return Balance(setting, covariates, gaps, standardized, treated, control, before)
 
 
 def stratum_profile(study: PreparedStudy, inference: Inference, formula: str | None) -> Profile:
@@ -78,9 +86,11 @@ def stratum_profile(study: PreparedStudy, inference: Inference, formula: str | N
     means = scaled.moved_to(scaled.value + np.tile(centres, len(strata)))
     means = means.without_noise(_NOISE * np.tile(scales, len(strata)))
     by_stratum = standardized.value.reshape(len(strata), -1)
-    notes = warn_each(_undefined(study, strata, covariates, means))
-    notes += warn_each(impossible_profile(study, covariates, by_stratum, columns))
-    return Profile(covariates, means, standardized, notes)
+    tell(_undefined(study, strata, covariates, means))
+    tell(impossible_profile(study, covariates, by_stratum, columns))
+    return Profile(
+        Setting.of(study, inference).without(*OF_OUTCOME), covariates, means, standardized
+    )
 
 
 def _functions(
@@ -94,6 +104,6 @@ def _functions(
 
 def _undefined(
     study: PreparedStudy, strata: Sequence[Stratum], covariates: list[str], estimates: Estimates
-) -> Iterator[str]:
-    labels = [study.names.stratum(study.design, u) for u in strata for _ in covariates]
-    return undefined_replicates(labels, estimates.undefined())
+) -> Iterator[Note]:
+    names = [u.name for u in strata for _ in covariates]
+    return undefined_replicates(study, names, estimates.undefined())

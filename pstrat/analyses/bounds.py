@@ -4,23 +4,30 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pstrat.analyses.background import OF_SCORES
 from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.unscored import problems_without_scores, refuse_learned_shares
 from pstrat.checks.censoring import censoring_problems
 from pstrat.checks.inference import undefined_replicates
-from pstrat.errors import PStratError, Warned, listing, warn, warn_each
+from pstrat.errors import PStratError, listing
 from pstrat.estimators.bounds import effect_bounds, subgroup_proportions
-from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages
 from pstrat.inference.estimates import Estimates
-from pstrat.inference.sandwich import Inference
 from pstrat.inputs.expressions import caller_scope
 from pstrat.inputs.matrix import MatrixSpec
 from pstrat.limits import MAX_BOUND_GROUPS
-from pstrat.nuisance.learners import is_learner
+from pstrat.notes import (
+    Note,
+    collecting,
+    inference_warning,
+    model_warning,
+    tell,
+)
 from pstrat.numerics.tracing import Array, plain
 from pstrat.specification.assumptions import check_shares
 from pstrat.specification.study import PreparedStudy
@@ -29,56 +36,48 @@ _SMALL_CELL = 10
 _COARSER = "Use coarser covariates, such as I(age > 65) or pd.qcut(age, 3)."
 
 
-class Bounds(NamedTuple):
+@dataclass(frozen=True)
+class Bounds(FitRecord):
     """`estimates` has each stratum's lower bound and then its upper one."""
 
     estimates: Estimates
-    outcome: Outcome
     by: str | None
-    notes: list[str]
-
-
-def check_boundable(study: PreparedStudy) -> None:
-    options = study.options
-    if is_learner(options.propensity) or (
-        study.design.odds_ratio and is_learner(options.score_model)
-    ):
-        raise PStratError(
-            "The bounds have no valid standard errors when they rest on a learner. Give "
-            "propensity= a formula or known probabilities, and with odds_ratio= use "
-            'score_model="separate".'
-        )
 
 
 def bounds_of_fit(fit: OutcomeFit, by: str | None = None) -> Bounds:
-    """The bounds with a fit's own horizon and kind of standard errors."""
-    study, inference = fit.study, fit.inference
-    check_boundable(study)
-    check_shares(study.design, study.names, inference.scored.stages().cell_frequencies)
-    bounds = bound_effects(study, inference, fit.outcome, by)
-    # An augmented fit needs no such warning, but its bounds do.
-    problems = [p for p in censoring_problems(study, fit.outcome) if p not in bounds.notes]
-    told = [Warned(p) if p in fit.notes else warn(p) for p in problems]
-    return bounds._replace(notes=[*bounds.notes, *told])
+    """The bounds with a fit's own horizon and kind of standard errors, but not its warnings."""
+    check_boundable(fit)
+    with collecting(heard=fit.notes):
+        return bound_effects(replace(fit, notes=fit.study.notes), by)
 
 
-def bound_effects(
-    study: PreparedStudy, inference: Inference, outcome: Outcome, by: str | None = None
-) -> Bounds:
-    labels, notes = None, []
+def check_boundable(fit: OutcomeFit) -> None:
+    """Refuse a fit with scores that could not have been made without them."""
+    refuse_learned_shares(fit.study, "bounds()")
+    check_shares(fit.study.design, fit.study.names, fit.inference.scored.stages().cell_frequencies)
+
+
+@analysis
+def bound_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
+    tell(problems_without_scores(fit))
+    return trimmed_effects(fit, by)
+
+
+def trimmed_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
+    study, labels = fit.study, None
     if by is not None:
         labels = _subgroups(study, by)
-        notes = warn_each(_subgroup_problems(inference.scored.stages(), by, labels))
-        notes += warn_each(censoring_problems(study, outcome, labels))
-    estimates = inference(functools.partial(effect_bounds, labels, outcome))
-    strata = np.array([study.names.stratum(study.design, u) for u in study.design.targets])
-    if empty := strata[np.isnan(estimates.value[::2])].tolist():
+        tell(_subgroup_problems(fit.inference.scored.stages(), by, labels))
+        tell(censoring_problems(study, fit.outcome, labels))
+    estimates = fit.inference(functools.partial(effect_bounds, labels, fit.outcome))
+    strata = np.array([u.name for u in study.design.targets])
+    if empty := study.names.strata(study.design, strata[np.isnan(estimates.value[::2])].tolist()):
         raise PStratError(
             f"The share of {listing(empty)} is not estimated to be positive, so there is no "
             "effect to bound. Check the assumptions about monotonicity."
         )
-    notes += warn_each(undefined_replicates(strata.repeat(2).tolist(), estimates.undefined()))
-    return Bounds(estimates, outcome, by, notes)
+    tell(undefined_replicates(study, strata.repeat(2).tolist(), estimates.undefined()))
+    return Bounds(fit.setting.without(*OF_SCORES, "failure-model"), estimates, by)
 
 
 def _subgroups(study: PreparedStudy, by: str) -> Array:
@@ -94,7 +93,7 @@ def _subgroups(study: PreparedStudy, by: str) -> Array:
     return labels
 
 
-def _subgroup_problems(stages: NuisanceStages, by: str, labels: Array) -> Iterator[str]:
+def _subgroup_problems(stages: NuisanceStages, by: str, labels: Array) -> Iterator[Note]:
     count, sample = labels.max() + 1, stages.sample
     seen = sample.has_outcome
     contrary = small = 0
@@ -112,11 +111,20 @@ def _subgroup_problems(stages: NuisanceStages, by: str, labels: Array) -> Iterat
         small += fewest < _SMALL_CELL
     if contrary:
         yield (
-            f"In {contrary} of {count} subgroups a stratum's estimated share is negative, and is "
-            "taken as 0."
+            model_warning(
+                "negative-group-share",
+                f"In {contrary} of {count} subgroups a stratum's estimated share is negative, and "
+                f"is taken as 0.",
+                count=int(contrary),
+            )
         )
     if small:
         yield (
-            f"{small} of {count} subgroups have a cell of fewer than {_SMALL_CELL} outcomes, "
-            f"which makes the bounds too narrow. {_COARSER}"
+            inference_warning(
+                "small-bound-groups",
+                f"{small} of {count} subgroups have a cell of fewer than {_SMALL_CELL} outcomes, "
+                f"which makes the bounds too narrow. {_COARSER}",
+                "Some groups are so small that the bounds are too narrow.",
+                count=int(small),
+            )
         )

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pstrat.analyses.bounds import Bounds, bounds_of_fit
+from pstrat.analyses.bounds import Bounds, check_boundable, trimmed_effects
 from pstrat.analyses.fit import OutcomeFit
-from pstrat.analyses.instrumental import WEAK, estimate_iv, first_stage_f
+from pstrat.analyses.instrumental import OPPOSITE_SIGN, WEAK, estimate_iv, first_stage_f
 from pstrat.analyses.methods import choose_estimator, choose_outcome_model
+from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.setting import Setting
 from pstrat.checks.cells import check_defined, estimator_problems
 from pstrat.checks.censoring import censoring_problems
 from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_effects
-from pstrat.errors import PStratError, warn_each
+from pstrat.errors import PStratError
 from pstrat.estimators import comparators
 from pstrat.estimators.base import Estimator
 from pstrat.estimators.registry import ESTIMATORS
 from pstrat.estimators.stages import Statistic
 from pstrat.inference.estimates import Estimates, differences
+from pstrat.notes import (
+    Note,
+    aside,
+    remark,
+    tell,
+)
 from pstrat.numerics.tracing import plain
 from pstrat.specification.assumptions import check_shares
 from pstrat.strata import ARMS
@@ -39,11 +48,11 @@ class ComparedRow(NamedTuple):
     estimates: Estimates
 
 
-def common_assumptions(fit: OutcomeFit) -> tuple[str, str]:
+def common_assumptions(setting: Setting) -> tuple[str, str]:
     """The assumptions about assignment and about the strata, in a word or two."""
-    design, propensity = fit.study.design, fit.inference.scored.propensity
+    design, randomized = setting.design, setting.randomized
     strata = "the odds ratio" if design.odds_ratio else "xi" if design.xi else "monotonicity"
-    return "randomization" if propensity.randomized else "no confounding", strata
+    return "randomization" if randomized else "no confounding", strata
 
 
 def reweightings(fit: OutcomeFit) -> Iterator[str]:
@@ -65,21 +74,42 @@ def reweightings(fit: OutcomeFit) -> Iterator[str]:
         yield "for censoring within each cell"
 
 
-class Comparison:
-    """`remarks` say what was left out and why; `notes` are the warnings."""
+@dataclass(frozen=True)
+class Comparison(FitRecord):
+    """`reweighted` says that intention to treat is not the plain difference between the arms."""
 
+    rows: list[ComparedRow]
+    bounds: Bounds | None
+    reweighted: bool
+
+    def without_rows(self) -> Comparison:
+        rows = [row._replace(estimates=row.estimates.without_units()) for row in self.rows]
+        bounds = self.bounds and self.bounds.without_rows()
+        return replace(super().without_rows(), rows=rows, bounds=bounds)
+
+
+@analysis
+def compare_methods(fit: OutcomeFit) -> Comparison:
+    found = _Comparing(fit)
+    return Comparison(fit.setting, found.rows, found.bounds, found.reweighted)
+
+
+def _left_out(what: str, reason: object, brief: bool = True) -> None:
+    text = f"{what} left out. {reason}"
+    tell(aside("left-out", text, text if brief else f"{what} left out."))
+
+
+class _Comparing:
     def __init__(self, fit: OutcomeFit) -> None:
-        self.fit = fit
+        self.fit, self.common = fit, common_assumptions(fit.setting)
         self.rows: list[ComparedRow] = []
-        self.remarks: list[str] = []
-        self.notes: list[str] = []
         self.reweighted = False
         self._add_comparators()
         for name in ESTIMATORS:
             own = name == fit.estimator.name
             self._add_method(fit.estimator if own else choose_estimator(fit.study, name))
         self.bounds = self._bounds()
-        self.notes += warn_each(self._problems())
+        tell(self._problems())
 
     def _add(self, stratum: str, method: str, assumption: str, statistic: Statistic) -> None:
         self.rows.append(ComparedRow([stratum], method, assumption, self.fit.inference(statistic)))
@@ -89,19 +119,22 @@ class Comparison:
         design, names = fit.study.design, fit.study.names
         by_arm = functools.partial(comparators.intention_to_treat, fit.outcome)
         if fit.inference.scored.propensity.learned:
-            self.remarks.append(
-                "Intention to treat and the Wald estimate are left out: weighted by a learned "
-                "propensity alone, they have no valid standard errors."
+            _left_out(
+                "Intention to treat and the Wald estimate are",
+                "Weighted by a learned propensity alone, they have no valid standard errors.",
             )
         elif design.truncated:
             assumption = "not causal: the arms' survivors differ"
             self._add(WHOLE_SAMPLE, "naive (not causal)", assumption, by_arm)
-            self.remarks.append(
-                "Under truncation there is no intention-to-treat or IV estimate. The naive row "
-                "compares the survivors of the two arms."
+            tell(
+                remark(
+                    "naive-row",
+                    "Under truncation there is no intention-to-treat or IV estimate. The naive row "
+                    "compares the survivors of the two arms.",
+                )
             )
         else:
-            self._add(WHOLE_SAMPLE, INTENTION_TO_TREAT, common_assumptions(fit)[0], by_arm)
+            self._add(WHOLE_SAMPLE, INTENTION_TO_TREAT, self.common[0], by_arm)
             self._qualify_intention_to_treat()
             self._add_wald()
         self._add_augmented_iv()
@@ -109,9 +142,12 @@ class Comparison:
             naive = functools.partial(comparators.by_intermediate, fit.outcome)
             assumption = f"not causal: {names.intermediate} is not randomized"
             self._add(WHOLE_SAMPLE, "naive (not causal)", assumption, naive)
-            self.remarks.append(
-                f"The naive row compares {names.intermediate} = {names.levels[-1]} with the rest, "
-                "arms pooled."
+            tell(
+                remark(
+                    "naive-row",
+                    f"The naive row compares {names.intermediate} = {names.levels[-1]} with the "
+                    f"rest, arms pooled.",
+                )
             )
 
     def _qualify_intention_to_treat(self) -> None:
@@ -123,28 +159,26 @@ class Comparison:
         if fit.study.dropped:
             departures.append(f"leaves out the {fit.study.dropped:,} rows that were dropped")
         if departures:
-            self.remarks.append(
-                f"The intention-to-treat row {', and '.join(departures)}, so it differs from the "
-                f"trial's own {plain_one}."
+            tell(
+                remark(
+                    "reweighted",
+                    f"The intention-to-treat row {', and '.join(departures)}, so it differs from "
+                    f"the trial's own {plain_one}.",
+                )
             )
 
     def _add_wald(self) -> None:
         design = self.fit.study.design
         if design.lacks_switchers:
-            self.remarks.append("The Wald estimate is left out: the fit has no switchers.")
+            _left_out("The Wald estimate is", "The fit has no switchers.")
             return
         if design.switcher is None or design.xi or design.odds_ratio:
-            self.remarks.append(
-                "The Wald estimate is left out: it needs a binary intermediate and monotonicity."
-            )
+            _left_out("The Wald estimate is", "It needs a binary intermediate and monotonicity.")
             return
         wald = functools.partial(comparators.wald, self.fit.outcome)
         self._add(design.switcher.name, "Wald IV", self._iv_assumption, wald)
         if design.switcher.s1 == 0:
-            self.remarks.append(
-                "Like every row, the Wald estimate is an effect of treatment. As treatment lowers "
-                "the intermediate, two-stage least squares reports it with the opposite sign."
-            )
+            tell(OPPOSITE_SIGN)
 
     def _add_augmented_iv(self) -> None:
         fit, design = self.fit, self.fit.study.design
@@ -158,25 +192,23 @@ class Comparison:
         try:
             estimates, problems = estimate_iv(fit, model)
         except PStratError as reason:
-            self.remarks.append(f"The augmented IV estimate is left out. {reason}")
+            _left_out("The augmented IV estimate is", reason, brief=False)
             return
         row = ComparedRow(
             [design.switcher.name], "augmented IV", self._iv_assumption, estimates.take([0])
         )
         self.rows.append(row)
-        self.remarks += [
-            "The augmented IV estimate is that of fit_iv(), which adjusts for the covariates.",
-            *problems,
-        ]
+        adjusts = "The augmented IV estimate adjusts for the covariates"
+        tell(aside("augmented-iv", f"{adjusts}, as fit_iv() does.", f"{adjusts}."))
+        tell(_unasked(problem, "augmented IV") for problem in problems)
         if (strength := first_stage_f(estimates.take([1, 2]))) < WEAK:
-            self.remarks.append(
-                f"The instrument is weak (F = {strength:.1f}), so the IV intervals may mislead. "
-                "Report fit_iv().conf_set()."
-            )
+            weak = f"The instrument is weak (F = {strength:.1f}), so the IV intervals may mislead."
+            facts = {"f_statistic": strength, "methods": ["Wald IV", "augmented IV"]}
+            tell(aside("weak-instrument", f"{weak} Report fit_iv().conf_set().", weak, **facts))
 
     @property
     def _iv_assumption(self) -> str:
-        return f"{common_assumptions(self.fit)[0]}, monotonicity, exclusion restriction"
+        return f"{self.common[0]}, monotonicity, exclusion restriction"
 
     def _add_method(self, estimator: Estimator) -> None:
         fit = self.fit
@@ -189,43 +221,42 @@ class Comparison:
             )
             check_defined(study.design, study.names, effects.value)
         except PStratError as reason:
-            self.remarks.append(f"The {estimator.name} method is left out. {reason}")
+            _left_out(f"The {estimator.name} method is", reason, brief=False)
             return
-        problems = [problem for problem in problems if problem not in (*fit.notes, *self.notes)]
-        if estimator.unnormalized and stages.scored.scores.penalized:
-            self.remarks += problems  # the user did not ask for this method
-        else:
-            self.notes += warn_each(problems)
+        for problem in (problem for problem in problems if problem not in fit.notes):
+            own = _unasked(problem, estimator.name)
+            biased = estimator.unnormalized and stages.scored.scores.penalized
+            tell(own if biased else replace(own, kind=problem.kind))
         needs = estimator.needs
         if study.design.odds_ratio and estimator.orthogonal:
             needs = "score model and 1 other"
-        assumption = ", ".join([*common_assumptions(fit), "principal ignorability", needs])
+        assumption = ", ".join([*self.common, "principal ignorability", needs])
         strata = [u.name for u in study.design.targets]
         self.rows.append(ComparedRow(strata, estimator.name, assumption, effects))
 
     def _bounds(self) -> Bounds | None:
         try:
-            return bounds_of_fit(self.fit)
+            check_boundable(self.fit)
+            return trimmed_effects(self.fit)
         except PStratError as reason:
-            self.remarks.append(f"The bounds are left out. {reason}")
+            _left_out("The bounds are", reason, brief=False)
             return None
 
-    def _problems(self) -> Iterator[str]:
+    def _problems(self) -> Iterator[Note]:
         if (
             self.fit.estimator.outcome_model.models_failure
         ):  # the other rows are not protected by it
             yield from censoring_problems(self.fit.study, self.fit.outcome)
         estimates = [row.estimates for row in self.rows]
-        study, strata = self.fit.study, (name for row in self.rows for name in row.strata)
-        yield from undefined_replicates(
-            study.names.strata(study.design, strata),
-            np.concatenate([e.undefined() for e in estimates]),
-        )
+        study, strata = self.fit.study, [name for row in self.rows for name in row.strata]
+        undefined = np.concatenate([e.undefined() for e in estimates])
+        yield from undefined_replicates(study, strata, undefined)
+        methods = [row.method for row in self.rows for _ in row.strata]
+        values = np.concatenate([e.value for e in estimates])
         low, high = np.hstack([e.interval(0.05) for e in estimates])
-        yield from impossible_effects(
-            self.fit.study,
-            self.fit.outcome,
-            [row.method for row in self.rows for _ in row.strata],
-            np.concatenate([e.value for e in estimates]),
-            (low, high),
-        )
+        yield from impossible_effects(study, self.fit.outcome, strata, values, (low, high), methods)
+
+
+def _unasked(problem: Note, method: str) -> Note:
+    """A problem of a method that the user did not choose, as a remark on its rows."""
+    return replace(problem, kind="remark", facts={**problem.facts, "methods": [method]})

@@ -3,48 +3,88 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.setting import Setting
 from pstrat.checks.censoring import censoring_problems, few_events
 from pstrat.checks.inference import undefined_replicates
-from pstrat.errors import PStratError, choose, warn, warn_each
+from pstrat.errors import PStratError, choose
 from pstrat.estimators.hazard_ratio import log_hazard_ratios
 from pstrat.estimators.outcomes import RestrictedTime
 from pstrat.inference.estimates import Estimates, Link, differences
-from pstrat.inference.hypotheses import Wald, wald
+from pstrat.notes import (
+    Note,
+    aside,
+    model_warning,
+    remark,
+    tell,
+)
 
 
-class LogRatios(NamedTuple):
+@dataclass(frozen=True)
+class LogRatios(FitRecord):
     """`kind` is the ratio's name in words."""
 
     kind: str
-    estimates: Estimates
-    notes: list[str]
+    effects: Estimates
+    poolable = True
+
+    def to_match(self, first: Any) -> dict[str, object]:
+        return {"Estimates": self.kind}
 
 
-class ExclusionTest(NamedTuple):
-    """The effects in the strata whose intermediate does not move, and their joint test."""
+@dataclass(frozen=True)
+class ExclusionTest(FitRecord):
+    """The effects in the strata whose intermediate does not move."""
 
     strata: list[str]
     effects: Estimates
-    joint: Wald
-    notes: list[str]
 
 
+@analysis
 def log_ratios(fit: OutcomeFit, kind: str) -> LogRatios:
+    study, setting = fit.study, fit.setting
     if choose("kind", kind, ("ratio", "odds_ratio", "hazard_ratio")) == "hazard_ratio":
-        logs, problems = _log_hazard_ratios(fit), list(few_events(fit.study, fit.outcome))
-        problems += [p for p in censoring_problems(fit.study, fit.outcome) if p not in fit.notes]
+        logs = _log_hazard_ratios(fit)
+        tell([*hazard_remarks(fit), *few_events(study, fit.outcome)])
+        if fit.estimator.outcome_model.models_failure:  # which spared the fit this test
+            tell(censoring_problems(study, fit.outcome))
+        setting = hazard_setting(fit)
     else:
-        logs, problems = _log_ratios_of_means(fit, kind == "odds_ratio"), []
-    design, names = fit.study.design, fit.study.names
-    problems += undefined_replicates(
-        [names.stratum(design, u) for u in design.targets], logs.undefined()
+        logs = _log_ratios_of_means(fit, kind == "odds_ratio")
+    tell(undefined_replicates(study, [u.name for u in study.design.targets], logs.undefined()))
+    return LogRatios(setting, kind.replace("_", " "), logs)
+
+
+def hazard_setting(fit: OutcomeFit) -> Setting:
+    return replace(fit.setting, method="weighted Cox model", outcome_model=None)
+
+
+def hazard_remarks(fit: OutcomeFit) -> Iterator[Note]:
+    model = (
+        "The hazard ratio is that of a Cox model of treatment alone, with Breslow's ties and "
+        "each row weighted by its chance of being in the stratum."
     )
-    return LogRatios(kind.replace("_", " "), logs, warn_each(problems))
+    yield aside(
+        "hazard-ratio",
+        f"{model} It averages over follow-up, "
+        "so it depends on the horizon and on the censoring unless the hazards are "
+        "proportional. It is not collapsible: the strata's ratios do not average to the whole "
+        "trial's, and it differs from a ratio adjusted for covariates.",
+        model,
+    )
+    if fit.study.sample.censoring_covariates is not None:
+        text = "Rows at risk are also weighted by their inverse chance of remaining uncensored."
+        yield remark("weighted-risk-sets", text)
+    if fit.estimator.regresses:
+        text = "The hazard ratio rests on the scores alone, and uses no regression of the outcome."
+        yield remark("no-regression", text)
 
 
 def _log_hazard_ratios(fit: OutcomeFit) -> Estimates:
@@ -82,6 +122,7 @@ def _log_ratios_of_means(fit: OutcomeFit, odds: bool) -> Estimates:
     return differences(means.mapped(Link(odds)))
 
 
+@analysis
 def exclusion_test(fit: OutcomeFit, effects: Estimates) -> ExclusionTest:
     strata = fit.study.design.targets
     unmoved = [j for j, u in enumerate(strata) if u.s1 == u.s0]
@@ -90,13 +131,10 @@ def exclusion_test(fit: OutcomeFit, effects: Estimates) -> ExclusionTest:
             "Treatment moves the intermediate in every stratum, so the exclusion restriction "
             "says nothing that could be tested."
         )
-    tested = effects.take(unmoved)
-    test = ExclusionTest([strata[j].name for j in unmoved], tested, wald(tested), [])
     if fit.study.design.truncated:
-        test.notes.append(
-            warn(
-                "Under truncation there is no exclusion restriction to test. This test is that of "
-                "the always-survivors' effect, as in the fit's own summary."
-            )
+        text = (
+            "Under truncation there is no exclusion restriction to test. This test is that of "
+            "the always-survivors' effect, as in the fit's own summary."
         )
-    return test
+        tell(model_warning("nothing-to-exclude", text))
+    return ExclusionTest(fit.setting, [strata[j].name for j in unmoved], effects.take(unmoved))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.record import FitRecord, analysis
 from pstrat.checks.cells import check_defined
 from pstrat.checks.inference import (
     cluster_problems,
@@ -18,35 +19,42 @@ from pstrat.checks.inference import (
     undefined_replicates,
 )
 from pstrat.checks.ranges import impossible_effects, impossible_means
-from pstrat.errors import warn_each
 from pstrat.estimators.weighted import Adjusted
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.resampling import Resampling
 from pstrat.inference.sandwich import Inference, Sandwich
+from pstrat.notes import (
+    Note,
+    inference_warning,
+    tell,
+)
 from pstrat.numerics.tracing import Array
 
 
-class PrincipalEffects(NamedTuple):
+@dataclass(frozen=True)
+class PrincipalEffects(FitRecord):
     """`means` has a row for each stratum with an effect, and a column for each arm."""
 
-    fit: OutcomeFit
     effects: Estimates
     means: Array
     proportions: Estimates
+    poolable = True
 
 
+@analysis
 def principal_effects(fit: OutcomeFit) -> PrincipalEffects:
-    """The estimates, and the fit with the warnings that they give rise to."""
     estimates = fit.inference(functools.partial(fit.estimator.overview, fit.outcome))
     end = 3 * len(fit.study.design.targets)
     means = estimates.value[:end].reshape(-1, 3)[:, 1:]
     effects = estimates.take(slice(0, end, 3)).without_noise(1e-13 * np.abs(means).max())
-    found = PrincipalEffects(fit, effects, means, estimates.take(slice(end, None)))
-    return found._replace(fit=fit.with_notes([*fit.notes, *warn_each(_problems(found))]))
+    proportions = estimates.take(slice(end, None))
+    tell(_problems(fit, effects, means, proportions))
+    return PrincipalEffects(fit.setting, effects, means, proportions)
 
 
-def _problems(found: PrincipalEffects) -> Iterator[str]:
-    fit, effects, means, proportions = found
+def _problems(
+    fit: OutcomeFit, effects: Estimates, means: Array, proportions: Estimates
+) -> Iterator[Note]:
     study, inference, estimator = fit.study, fit.inference, fit.estimator
     design, names = study.design, study.names
     if type(inference) is Inference:
@@ -55,13 +63,17 @@ def _problems(found: PrincipalEffects) -> Iterator[str]:
     if isinstance(inference, Sandwich):
         yield from uncertain_sandwich(design, names, proportions)
     check_defined(design, names, effects.value)
-    shown = [names.stratum(design, u) for u in design.targets]
-    yield from undefined_replicates(shown, effects.undefined())
+    strata = [u.name for u in design.targets]
+    yield from undefined_replicates(study, strata, effects.undefined())
     yield from impossible_means(study, fit.outcome, means)
-    yield from impossible_effects(study, fit.outcome, shown, effects.value, effects.interval(0.05))
+    yield from impossible_effects(study, fit.outcome, strata, effects.value, effects.interval(0.05))
     if isinstance(estimator, Adjusted) and not inference.scored.scores.penalized:
         yield from inflated_errors(inference, names, fit.outcome, effects, proportions)
     if isinstance(inference, Resampling) and (count := inference.unconverged):
-        yield f"The scores did not converge in {count:,} replicates, which are kept."
+        yield inference_warning(
+            "replicates-not-converged",
+            f"The scores did not converge in {count:,} replicates, which are kept.",
+            count=count,
+        )
     statistic = functools.partial(estimator.all_effects, fit.outcome)
     yield from cluster_problems(inference, statistic, effects, estimator.outcome_model.learned)

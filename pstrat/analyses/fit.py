@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from pstrat.analyses.setting import Setting, described
 from pstrat.estimators.base import Estimator
 from pstrat.estimators.outcomes import Outcome, RestrictedTime, Surviving
 from pstrat.inference.sandwich import Inference
+from pstrat.notes import (
+    Note,
+    aside,
+)
 from pstrat.specification.study import PreparedStudy
 
 
 @dataclass(frozen=True)
 class OutcomeFit:
-    """`notes` are the warnings raised while fitting."""
+    """`notes` are those of the study, and then those told while fitting."""
 
     study: PreparedStudy
     inference: Inference
     estimator: Estimator
     outcome: Outcome
-    notes: tuple[str, ...]
-
-    def with_notes(self, notes: Iterable[str]) -> OutcomeFit:
-        return replace(self, notes=tuple(notes))
+    notes: tuple[Note, ...]
 
     @property
     def horizon(self) -> float | None:
@@ -30,14 +31,28 @@ class OutcomeFit:
         return self.outcome.horizon if isinstance(self.outcome, RestrictedTime) else None
 
     @property
-    def quantity(self) -> str:
-        """What the means are means of."""
-        return quantity(self.study, self.outcome)
+    def setting(self) -> Setting:
+        setting, model = Setting.of(self.study, self.inference), self.estimator.outcome_model
+        protection = aside(
+            "failure-model",
+            "A Cox model of failure in each cell augments the weights. The estimates hold if "
+            "it and either the scores or the propensity are right, or if the scores, the "
+            "propensity and the censoring model are.",
+        )
+        return replace(
+            setting,
+            background=(*setting.background, *[protection] * model.models_failure),
+            choices={**setting.choices, "learner": described(getattr(model, "learner", None))},
+            quantity=self._quantity,
+            horizon=self.horizon,
+            method=self.estimator.name,
+            outcome_model=model.name if self.estimator.orthogonal else None,
+        )
 
-
-def quantity(study: PreparedStudy, outcome: Outcome) -> str:
-    if isinstance(outcome, RestrictedTime):
-        return f"mean survival up to time {outcome.horizon:g}"
-    if isinstance(outcome, Surviving):
-        return f"survival at time {outcome.times[0]:g}"
-    return str(study.names.outcome)
+    @property
+    def _quantity(self) -> str:
+        if isinstance(self.outcome, RestrictedTime):
+            return f"mean survival up to time {self.outcome.horizon:g}"
+        if isinstance(self.outcome, Surviving):
+            return f"survival at time {self.outcome.times[0]:g}"
+        return str(self.study.names.outcome)

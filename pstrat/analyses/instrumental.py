@@ -4,42 +4,53 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.setting import Setting
+from pstrat.checks.cells import arm_regression_problems
 from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_effects
-from pstrat.errors import PStratError, listing, warn_each
+from pstrat.errors import PStratError
 from pstrat.estimators.instrumental import first_stage, iv_overview
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.fieller import fieller_set
 from pstrat.inference.sandwich import Inference, Sandwich
+from pstrat.notes import (
+    Note,
+    assumption,
+    inference_warning,
+    model_warning,
+    remark,
+    tell,
+)
 from pstrat.nuisance.outcome_models import OutcomeModel
-from pstrat.numerics.linalg import unidentified_directions
 from pstrat.numerics.tracing import plain
 from pstrat.specification.study import PreparedStudy
-from pstrat.strata import ARMS, EMPTY
+from pstrat.strata import EMPTY
 
 #: Staiger and Stock's rule of thumb for the first stage's F statistic.
 WEAK = 10.0
 #: The two intervals differ materially if an end moves by this share of the usual one's width.
 _MATERIAL = 0.25
+OPPOSITE_SIGN = remark(
+    "opposite-sign",
+    "The IV estimate is an effect of treatment. As treatment lowers the intermediate, two-stage "
+    "least squares reports it with the opposite sign.",
+)
 
 
 @dataclass(frozen=True)
-class Instrumented:
+class InstrumentedEffect(FitRecord):
     """`stages` are the effects of treatment on the outcome and on the intermediate."""
 
-    effect: Estimates
+    effects: Estimates
     stages: Estimates
-    notes: list[str]
-
-    @property
-    def f_statistic(self) -> float:
-        return first_stage_f(self.stages)
+    poolable = True
 
 
 def first_stage_f(stages: Estimates) -> float:
@@ -75,28 +86,51 @@ def check_instrument(study: PreparedStudy, outcome_model: Any) -> None:
         )
 
 
-def instrumented_effect(fit: OutcomeFit) -> Instrumented:
+@analysis
+def instrumented_effect(fit: OutcomeFit) -> InstrumentedEffect:
     study, inference, model = fit.study, fit.inference, fit.estimator.outcome_model
     estimates, problems = estimate_iv(fit, model)
     effect, stages = estimates.take([0]), estimates.take([1, 2])
     if type(inference) is Inference:
         estimates = Sandwich(inference.scored)(functools.partial(iv_overview, model, fit.outcome))
     assert study.design.switcher is not None
-    shown = [study.names.stratum(study.design, study.design.switcher)]
-    problems += [
-        *_strength_problems(study, estimates.take([0]), estimates.take([1, 2])),
-        *undefined_replicates(shown, effect.undefined()),
-        *impossible_effects(study, fit.outcome, shown, effect.value, effect.interval(0.05)),
-    ]
-    return Instrumented(effect, stages, warn_each(problems))
+    strata = [study.design.switcher.name]
+    tell([*problems, *_strength_problems(study, estimates.take([0]), estimates.take([1, 2]))])
+    tell(undefined_replicates(study, strata, effect.undefined()))
+    tell(impossible_effects(study, fit.outcome, strata, effect.value, effect.interval(0.05)))
+    return InstrumentedEffect(iv_setting(fit), effect, stages)
 
 
-def estimate_iv(fit: OutcomeFit, model: OutcomeModel) -> tuple[Estimates, list[str]]:
+def iv_setting(fit: OutcomeFit) -> Setting:
+    setting, scores = fit.setting.without("ignorability"), fit.inference.scored.scores
+    return replace(
+        setting,
+        method="augmented IV",
+        score_model=scores.description if scores.learned else "one logit in each arm",
+        background=(*_exclusion(fit.study), *setting.background),
+    )
+
+
+def _exclusion(study: PreparedStudy) -> Iterator[Note]:
+    names, switcher = study.names, study.design.switcher
+    yield assumption(
+        "exclusion",
+        f"Exclusion restriction: {names.treatment} has no effect on those whose "
+        f"{names.intermediate} it does not change. The data cannot confirm it. Principal "
+        "ignorability is not assumed.",
+        "the exclusion restriction",
+    )
+    if switcher is not None and switcher.s1 == 0:
+        yield OPPOSITE_SIGN
+
+
+def estimate_iv(fit: OutcomeFit, model: OutcomeModel) -> tuple[Estimates, list[Note]]:
     """The ratio, the reduced form and the first stage; and the faults of the arms' regressions."""
-    problems = list(_arm_problems(fit.study, model))
+    study = fit.study
+    problems = [] if model.learned else list(arm_regression_problems(study.sample, study.names))
     estimates = fit.inference(functools.partial(iv_overview, model, fit.outcome))
     if not np.isfinite(estimates.value).all():
-        _refuse_undefined(fit.study, fit.inference)
+        _refuse_undefined(study, fit.inference)
     return estimates, problems
 
 
@@ -112,45 +146,42 @@ def _refuse_undefined(study: PreparedStudy, inference: Inference) -> None:
     )
 
 
-def _arm_problems(study: PreparedStudy, model: OutcomeModel) -> Iterator[str]:
-    sample = study.sample.for_outcomes
-    seen = sample.has_outcome
-    for arm in () if model.learned or len(sample.x) == 1 else ARMS:
-        rows, name = sample.arm_rows(arm), f"{study.names.treatment} = {arm}"
-        count, width = sample.count(rows, seen), len(sample.x)
-        size = f"The arm {name} has {count:,} outcomes for {width:,} regression coefficients"
-        if count <= width:
-            raise PStratError(f"{size}. Use fewer covariates.")
-        if count < 3 * width:
-            yield f"{size}, so the standard errors may be too small. Use fewer covariates."
-        unseen = unidentified_directions(sample.x[:, rows], (sample.weights * seen)[rows])
-        if unseen.size:
-            yield (
-                f"The arm {name} cannot identify the outcome's slope in "
-                f"{listing(map(study.names.term, sample.covariates.involved(unseen)))}, as when it "
-                "lacks a level. Merge rare levels."
-            )
-
-
-def _strength_problems(study: PreparedStudy, effect: Estimates, stages: Estimates) -> Iterator[str]:
+def _strength_problems(
+    study: PreparedStudy, effect: Estimates, stages: Estimates
+) -> Iterator[Note]:
     strength = first_stage_f(stages)
     if stages.value[1] < 0:
         yield (
-            f"The first stage is negative ({stages.value[1]:.3g}), which the assumed monotonicity "
-            "rules out. If that is chance, conf_set() is still valid. Otherwise check the coding "
-            f"of {study.names.treatment} and {study.names.intermediate}."
+            model_warning(
+                "negative-first-stage",
+                f"The first stage is negative ({stages.value[1]:.3g}), which the assumed "
+                f"monotonicity rules out. If that is chance, conf_set() is still valid. Otherwise "
+                f"check the coding of {study.names.treatment} and {study.names.intermediate}.",
+                "The first stage is negative, against the assumed monotonicity.",
+            )
         )
     if strength < WEAK:
         yield (
-            f"The instrument is weak: the first stage's F statistic is {strength:.1f}, below "
-            f"{WEAK:g}. The estimate and its usual interval may mislead. Report conf_set(), which "
-            "is valid at any strength."
+            inference_warning(
+                "weak-instrument",
+                f"The instrument is weak: the first stage's F statistic is {strength:.1f}, below "
+                f"{WEAK:g}. The estimate and its usual interval may mislead. Report conf_set(), "
+                f"which is valid at any strength.",
+                f"The instrument is weak (F = {strength:.1f}).",
+                f_statistic=strength,
+            )
         )
         return
     usual = effect.value + np.array([-1, 1]) * effect.critical_value(0.05) * effect.std_error()
     exact = np.ravel(fieller_set(stages, 0.05))
     if len(exact) != 2 or np.abs(exact - usual).max() > _MATERIAL * np.ptp(usual) + EMPTY:
         yield (
-            f"The usual interval differs markedly from conf_set(), although the first stage's F "
-            f"statistic is {strength:.1f}. Report conf_set(), which is valid at any strength."
+            inference_warning(
+                "skewed-instrument",
+                f"The usual interval differs markedly from conf_set(), although the first stage's "
+                f"F statistic is {strength:.1f}. Report conf_set(), which is valid at any "
+                f"strength.",
+                f"The first stage (F = {strength:.1f}) is too weak for the usual interval.",
+                f_statistic=strength,
+            )
         )

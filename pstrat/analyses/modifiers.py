@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,13 +11,17 @@ import numpy as np
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.methods import choose_estimator
 from pstrat.checks.cells import regression_problems
-from pstrat.errors import PStratError, listing, warn_each
+from pstrat.errors import PStratError, listing
 from pstrat.estimators.robust import MultiplyRobust
 from pstrat.inputs.expressions import caller_scope
 from pstrat.inputs.formula import Term, columns_of
 from pstrat.inputs.matrix import MatrixSpec, stack
 from pstrat.inputs.rows import Columns
 from pstrat.limits import MAX_MODERATOR_COLUMNS
+from pstrat.notes import (
+    aside,
+    tell,
+)
 from pstrat.numerics.tracing import Array
 from pstrat.specification.study import PreparedStudy
 
@@ -30,7 +35,7 @@ class Modifiers(NamedTuple):
     columns: Columns
     order: Array
     spec: MatrixSpec
-    matrix: dict[str, Array]
+    matrix: Mapping[str, Array]
 
     @classmethod
     def read(cls, study: PreparedStudy, text: str, method: str) -> Modifiers:
@@ -121,11 +126,9 @@ def robust_fit(fit: OutcomeFit, method: str) -> tuple[OutcomeFit, MultiplyRobust
         "outcome_covariates=."
     )
     problems = regression_problems(fit.inference.scored.stages(), fit.study.names, remedy)
-    notes = [
+    text = (
         f"{method}() uses the multiply robust estimator, with a {estimator.outcome_model.name} "
-        "outcome "
-        f'model, whatever the method of the fit (here "{fit.estimator.name}").',
-        *fit.notes,
-        *warn_each(() if fit.estimator.regresses else problems),
-    ]
-    return replace(fit, estimator=estimator).with_notes(notes), estimator
+        f'outcome model, whatever the method of the fit (here "{fit.estimator.name}").'
+    )
+    tell([aside("robust-instead", text), *(() if fit.estimator.regresses else problems)])
+    return replace(fit, estimator=estimator), estimator

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from pstrat.analyses.axes import read_axis
 from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.grids import check_grid_size
 from pstrat.analyses.methods import choose_outcome_model
 from pstrat.checks.ranges import natural_ceiling
 from pstrat.errors import PStratError, choose, listing
@@ -19,6 +19,10 @@ from pstrat.estimators.outcomes import Measured, Outcome, RestrictedTime, Surviv
 from pstrat.inference.sandwich import evaluate
 from pstrat.inference.sensitivity import EPSILONS, Sensitivity, acts_on, means_above
 from pstrat.limits import MAX_GRID_POINTS, MAX_REFITS
+from pstrat.notes import (
+    Note,
+    model_warning,
+)
 from pstrat.nuisance.outcome_models import OutcomeModel
 from pstrat.numerics.tracing import Array
 from pstrat.specification.assumptions import check_shares, no_room_for_xi, relax
@@ -34,38 +38,34 @@ _AUTO_XI = np.linspace(0, 0.95, 13)
 
 def sensitivity_on(
     fit: OutcomeFit, scale: str, axes: Mapping[str, Any], as_published: bool
-) -> tuple[str, Sensitivity]:
-    """The scale, which for "auto" is the ratio unless no default grid suits that."""
+) -> tuple[str, Sensitivity, dict[str, Array]]:
+    """The scale, the analysis and its grid. "auto" is the ratio unless no default grid suits it."""
+    study, default = fit.study, all(values is None for values in axes.values())
 
-    def on(name: str) -> tuple[str, Sensitivity]:
-        support, model = fit.study.outcome_range or (0.0, 1.0), fit.estimator.outcome_model
+    def on(name: str) -> Sensitivity:
+        support, model = study.outcome_range or (0.0, 1.0), fit.estimator.outcome_model
         if name == "standardized" and not fit.estimator.orthogonal:
-            model = choose_outcome_model(fit.study, "auto")
-        return name, Sensitivity(
+            model = choose_outcome_model(study, "auto")
+        return Sensitivity(
             fit.inference, fit.estimator, fit.outcome, SCALES[name], as_published, support, model
         )
 
-    if choose("scale", scale, ("auto", *SCALES)) != "auto":
-        return on(scale)
-    ratio = on("ratio")
-    if as_published or any(values is not None for values in axes.values()):
-        return ratio
-    if _both_signs(fit.study, fit.outcome) or _widest_ratio(fit.study, ratio[1]) is None:
-        return on("difference")
-    return ratio
+    chosen = "ratio" if choose("scale", scale, ("auto", *SCALES)) == "auto" else scale
+    widest = _widest_ratio(study, on(chosen)) if default and chosen == "ratio" else None
+    unsuited = default and (widest is None or _both_signs(study, fit.outcome))
+    if scale == "auto" and unsuited and not as_published:
+        chosen = "difference"
+    sensitivity = on(chosen)
+    return chosen, sensitivity, _grid(study, sensitivity, axes, widest)
 
 
 def _acting(design: Design) -> list[str]:
     return [name for name in EPSILONS if any(acts_on(design, name, u) for u in design.targets)]
 
 
-def _default_axis(study: PreparedStudy, sensitivity: Sensitivity) -> Array:
-    if sensitivity.scale is Ratio:
-        return np.asarray(
-            (_widest_ratio(study, sensitivity) or _DEFAULT_RATIOS[0]) ** _DEFAULT_STEPS
-        )
+def _default_axis(study: PreparedStudy, sensitivity: Sensitivity, widest: float | None) -> Array:
     if sensitivity.scale.null:
-        return np.asarray(_DEFAULT_RATIOS[0] ** _DEFAULT_STEPS)
+        return np.asarray((widest or _DEFAULT_RATIOS[0]) ** _DEFAULT_STEPS)
     if sensitivity.scale is Standardized:
         return _DEFAULT_STEPS / 2
     spread = outcome_deviation(study, sensitivity.outcome) / 2
@@ -95,8 +95,8 @@ def _both_signs(study: PreparedStudy, outcome: Outcome) -> bool:
     return bool(min(weights @ (outcomes < 0), weights @ (outcomes > 0)) > _STRAY * weights.sum())
 
 
-def sensitivity_grid(
-    study: PreparedStudy, sensitivity: Sensitivity, given: Mapping[str, Any]
+def _grid(
+    study: PreparedStudy, sensitivity: Sensitivity, given: Mapping[str, Any], widest: float | None
 ) -> dict[str, Array]:
     design = study.design
     if design.switcher is None:
@@ -114,7 +114,7 @@ def sensitivity_grid(
                 "No cell holds two strata, so the effects rest on no ignorability to relax."
                 + " To relax monotonicity, vary odds_ratio." * design.lacks_switchers
             )
-        given = dict.fromkeys(acting, _default_axis(study, sensitivity))
+        given = dict.fromkeys(acting, _default_axis(study, sensitivity, widest))
     shares = (
         sensitivity.estimator.cell_shares(sensitivity.inference.scored.stages())
         if set(given) - set(EPSILONS)
@@ -160,18 +160,9 @@ def sensitivity_grid(
     return grid
 
 
-def check_grid_size(grid: Mapping[str, Array]) -> None:
-    if (size := math.prod(map(len, grid.values()))) > MAX_GRID_POINTS:
-        shape = " by ".join(f"{len(axis):,} {name}" for name, axis in grid.items())
-        raise PStratError(
-            f"The grid has {size:,} points ({shape}), past the limit of {MAX_GRID_POINTS:,}. Use "
-            "fewer."
-        )
-
-
 def scale_problems(
     study: PreparedStudy, sensitivity: Sensitivity, grid: Mapping[str, Array]
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Refuse a scale that the fit cannot serve, and point out one that misleads."""
     estimator, scale = sensitivity.estimator, sensitivity.scale
     if sensitivity.as_published:
@@ -181,8 +172,13 @@ def scale_problems(
                 '"multiply_robust". Leave as_published out.'
             )
         yield (
-            "as_published=True puts eps into the weights, as the paper does. That is inconsistent "
-            'for every method but "weighting", and makes results look more robust than they are.'
+            model_warning(
+                "as-published",
+                "as_published=True puts eps into the weights, as the paper does. That is "
+                'inconsistent for every method but "weighting", and makes results look more robust '
+                "than they are.",
+                "eps enters the weights, as in the paper, which overstates robustness.",
+            )
         )
     if not scale.linear:
         if not (
@@ -207,23 +203,36 @@ def scale_problems(
         return
     if _both_signs(study, sensitivity.outcome):
         yield (
-            f"{study.names.outcome!r} takes both signs, so a ratio of its means has no clear "
-            'meaning. Use scale="difference".'
+            model_warning(
+                "ratio-of-both-signs",
+                f"{study.names.outcome!r} takes both signs, so a ratio of its means has no clear "
+                'meaning. Use scale="difference".',
+                "The outcome takes both signs, so a ratio of its means has no clear meaning.",
+            )
         )
     elif (study.outcome_is_binary or isinstance(sensitivity.outcome, Surviving)) and (
         counts := means_above(1.0, sensitivity, departed)
     ):
         yield (
-            f"At the ends of this grid ({listing(counts)}) the ratio implies a probability above "
-            f'1 on up to {max(counts.values()):,} rows. Use scale="odds", with '
-            'method="multiply_robust".'
+            model_warning(
+                "probability-above-one",
+                f"At the ends of this grid ({listing(counts)}) the ratio implies a probability "
+                f'above 1 on up to {max(counts.values()):,} rows. Use scale="odds", with '
+                'method="multiply_robust".',
+                "The ends of the grid imply probabilities above 1.",
+            )
         )
     elif isinstance(outcome := sensitivity.outcome, RestrictedTime) and (
         counts := means_above(outcome.horizon, sensitivity, departed)
     ):
         yield (
-            f"At the ends of this grid ({listing(counts)}) the ratio implies mean survival past "
-            f"the horizon on up to {max(counts.values()):,} rows. Use values of eps nearer 1."
+            model_warning(
+                "survival-past-horizon",
+                f"At the ends of this grid ({listing(counts)}) the ratio implies mean survival "
+                f"past the horizon on up to {max(counts.values()):,} rows. Use values of eps "
+                f"nearer 1.",
+                "The ends of the grid imply survival past the horizon.",
+            )
         )
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,15 @@ import pandas as pd
 
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.modifiers import Modifiers, robust_fit
+from pstrat.analyses.record import FitRecord, analysis
 from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_effects
-from pstrat.errors import PStratError, brief, listing, warn_each
+from pstrat.errors import PStratError, brief, listing
 from pstrat.estimators.moderation import subgroup_effects, subgroup_shares
 from pstrat.estimators.stages import NuisanceStages
 from pstrat.inference.estimates import Estimates
+from pstrat.inference.hypotheses import Wald
+from pstrat.inference.pooling import PooledEstimates, agreement_test
 from pstrat.inference.sandwich import Sandwich
 from pstrat.inputs.columns import is_factor
 from pstrat.inputs.expressions import Expression
@@ -26,6 +29,12 @@ from pstrat.inputs.formula import as_written
 from pstrat.inputs.language.factors import settle_levels
 from pstrat.inputs.language.operators import Labelled
 from pstrat.limits import MAX_BOUND_GROUPS
+from pstrat.notes import (
+    Note,
+    data_warning,
+    inference_warning,
+    tell,
+)
 from pstrat.numerics.tracing import Array, plain
 from pstrat.sample import SampleArrays
 from pstrat.strata import ARMS, Stratum
@@ -53,18 +62,69 @@ class Subgroup(NamedTuple):
     variable: str
     level: Any
     inside: Array
+    term: str
+
+
+class SubgroupRow(NamedTuple):
+    """One stratum within one subgroup. `mark` is empty, or says why it has no estimate."""
+
+    stratum: str
+    variable: str
+    level: Any
+    n_treated: float
+    n_control: float
+    members: float
+    mark: str
 
 
 @dataclass(frozen=True)
-class Subgroups:
-    """`rows` has a row for each stratum and subgroup, and `effects` for those with no ``mark``."""
+class Subgroups(FitRecord):
+    """`effects` are those of the `rows` with no mark. `definitions` has each variable's term."""
 
-    fit: OutcomeFit
-    rows: pd.DataFrame
+    rows: list[SubgroupRow]
     effects: Estimates
-    notes: list[str]
+    definitions: Mapping[str, str] = field(default_factory=dict)
+    poolable = True
+
+    @property
+    def tests(self) -> dict[tuple[str, str], Wald]:
+        """For each stratum and variable with two effects or more, the test that they agree."""
+        places: dict[tuple[str, str], list[int]] = {}
+        for j, row in enumerate(row for row in self.rows if not row.mark):
+            places.setdefault((row.stratum, row.variable), []).append(j)
+        units = np.eye(len(self.effects.value))
+        return {
+            key: agreement_test(self.effects.linear(units[own[1:]] - units[own[0]]))
+            for key, own in places.items()
+            if len(own) > 1
+        }
+
+    def to_match(self, first: Subgroups) -> dict[str, object]:
+        levels = list(dict.fromkeys((row.variable, row.level) for row in self.rows))
+        return {"Subgroups": levels, "Definitions": dict(self.definitions or first.definitions)}
+
+    def pooled(self, parts: Sequence[Subgroups]) -> Subgroups:
+        """Counts are averaged, and a subgroup that any imputation marks stays marked."""
+        marks = np.array([[row.mark for row in part.rows] for part in parts], dtype=object)
+        kept = (marks == "").all(axis=0)
+        if not kept.any():
+            raise PStratError(
+                "No subgroup has an estimate in every imputation. Merge levels, so that each is "
+                "larger."
+            )
+        counts = np.mean([[row[3:6] for row in part.rows] for part in parts], axis=0).tolist()
+        rows = [
+            SubgroupRow._make([*row[:3], *own, mark])
+            for row, own, mark in zip(self.rows, counts, marks.max(axis=0), strict=True)
+        ]
+        effects = [
+            part.effects.take(np.flatnonzero(kept[own == ""]))
+            for part, own in zip(parts, marks, strict=True)
+        ]
+        return replace(self, rows=rows, effects=PooledEstimates.of(effects))
 
 
+@analysis
 def estimate_subgroups(fit: OutcomeFit, text: str | Mapping[str, str]) -> Subgroups:
     subgroups = _read_named(fit, text) if isinstance(text, Mapping) else _read(fit, text)
     if len(subgroups) > MAX_BOUND_GROUPS:
@@ -72,45 +132,30 @@ def estimate_subgroups(fit: OutcomeFit, text: str | Mapping[str, str]) -> Subgro
     fit, estimator = robust_fit(fit, "subgroups")
     rows = _describe(fit, subgroups)
     strata, indicators = fit.study.design.targets, np.array([g.inside for g in subgroups])
-    usable = (rows["mark"] == "").to_numpy().reshape(len(strata), -1)
+    usable = np.array([not row.mark for row in rows]).reshape(len(strata), -1)
     if not usable.any():
         raise PStratError(
             f"No subgroup of {text!r} can be estimated. {' '.join(_explanations(rows))} "
             + (
                 "For subgroups that are the clusters, fit without groups=."
-                if (rows["mark"] == "one cluster").any()
+                if any(row.mark == "one cluster" for row in rows)
                 else "Merge levels, or use moderators()."
             )
         )
     chosen = {u: indicators[keep] for u, keep in zip(strata, usable, strict=True) if keep.any()}
     effects = fit.inference(functools.partial(subgroup_effects, estimator, fit.outcome, chosen))
-    study, estimated = fit.study, rows[rows["mark"] == ""]
-    shown = study.names.strata(study.design, estimated["stratum"])
+    study, estimated = fit.study, [row for row in rows if not row.mark]
+    names = [row.stratum for row in estimated]
     labels = [
-        f"{stratum}, {study.names.term(variable)} = {level}"
-        for stratum, variable, level in zip(
-            shown, estimated["variable"], estimated["level"], strict=True
-        )
+        f"{stratum}, {study.names.term(row.variable)} = {row.level}"
+        for stratum, row in zip(study.names.strata(study.design, names), estimated, strict=True)
     ]
-    problems = [
-        *marked_subgroups(rows),
-        *_few_clusters(study.sample, subgroups),
-        *undefined_replicates(shown, effects.undefined()),
-        *impossible_effects(study, fit.outcome, labels, effects.value, effects.interval(0.05)),
-    ]
-    return Subgroups(fit, rows, effects, warn_each(problems))
-
-
-def disagreements(rows: pd.DataFrame) -> dict[tuple[str, str], Array]:
-    """For each stratum and variable, the matrix that takes each level's effect less the first's.
-
-    `rows` are the subgroups that have effects. A variable needs two of them.
-    """
-    places: dict[tuple[str, str], list[int]] = {}
-    for j, key in enumerate(zip(rows["stratum"], rows["variable"], strict=True)):
-        places.setdefault(key, []).append(j)
-    units = np.eye(len(rows))
-    return {key: units[own[1:]] - units[own[0]] for key, own in places.items() if len(own) > 1}
+    tell([*_marked(rows), *_few_clusters(study.sample, subgroups)])
+    tell(undefined_replicates(study, names, effects.undefined()))
+    tell(
+        impossible_effects(study, fit.outcome, names, effects.value, effects.interval(0.05), labels)
+    )
+    return Subgroups(fit.setting, rows, effects, {g.variable: g.term for g in subgroups})
 
 
 def _read_named(fit: OutcomeFit, named: Mapping[str, str]) -> list[Subgroup]:
@@ -145,7 +190,9 @@ def _read(fit: OutcomeFit, text: str) -> list[Subgroup]:
         for j, combination in enumerate(seen.T):
             parts = [levels[k] for (levels, _), k in zip(factors, combination, strict=True)]
             level = parts[0] if len(parts) == 1 else ":".join(map(str, parts))
-            subgroups.append(Subgroup(variable, level, codes.ravel()[modifiers.order] == j))
+            subgroups.append(
+                Subgroup(variable, level, codes.ravel()[modifiers.order] == j, variable)
+            )
     return subgroups
 
 
@@ -183,7 +230,7 @@ def _plain_level(level: Any) -> Any:
     return level if isinstance(level, int | float) else str(level)
 
 
-def _describe(fit: OutcomeFit, subgroups: list[Subgroup]) -> pd.DataFrame:
+def _describe(fit: OutcomeFit, subgroups: list[Subgroup]) -> list[SubgroupRow]:
     scored, sample = fit.inference.scored, fit.study.sample
     indicators, stages = np.array([g.inside for g in subgroups]), scored.stages()
     shares = Sandwich(scored)(functools.partial(subgroup_shares, indicators))
@@ -196,10 +243,8 @@ def _describe(fit: OutcomeFit, subgroups: list[Subgroup]) -> pd.DataFrame:
         members = float(np.clip(share, 0.0, 1.0)) * sum(counts)
         scarce = members < _FEW_MEMBERS or not least > 0
         mark = _mark(fit, stages, stratum, group.inside, scarce)
-        rows.append([stratum.name, group.variable, group.level, *counts, members, mark])
-    columns = ["stratum", "variable", "level", "n_treated", "n_control", "members", "mark"]
-    levels = pd.Series([row[2] for row in rows], dtype=object)
-    return pd.DataFrame(rows, columns=columns).assign(level=levels)
+        rows.append(SubgroupRow._make([stratum.name, *group[:2], *counts, members, mark]))
+    return rows
 
 
 def _mark(
@@ -219,28 +264,38 @@ def _mark(
     return "" if np.ptp(np.concatenate(outcomes)) else "no variation"
 
 
-def _explanations(rows: pd.DataFrame) -> Iterator[str]:
+def _explanations(rows: list[SubgroupRow]) -> Iterator[str]:
     for mark, meaning in MARKS.items():
-        if (rows["mark"] == mark).any():
+        if any(row.mark == mark for row in rows):
             yield f'A subgroup is marked "{mark}" if {meaning}.'
 
 
-def marked_subgroups(rows: pd.DataFrame) -> Iterator[str]:
-    if count := int((rows["mark"] != "").sum()):
+def _marked(rows: list[SubgroupRow]) -> Iterator[Note]:
+    if count := sum(bool(row.mark) for row in rows):
         yield (
-            f"No effect is given for {count} of the {len(rows)} subgroups of the strata, and the "
-            f"tests of agreement leave them out. {' '.join(_explanations(rows))} Merge levels to "
-            "include them."
+            data_warning(
+                "marked-subgroups",
+                f"No effect is given for {count} of the {len(rows)} subgroups of the strata, and "
+                f"the tests of agreement leave them out. {' '.join(_explanations(rows))} Merge "
+                f"levels to include them.",
+                count=count,
+            )
         )
 
 
-def _few_clusters(sample: SampleArrays, subgroups: list[Subgroup]) -> Iterator[str]:
+def _few_clusters(sample: SampleArrays, subgroups: list[Subgroup]) -> Iterator[Note]:
     groups = sample.groups
     if groups is None:
         return
     counts = {f"{g.variable} = {g.level}": len(np.unique(groups[g.inside])) for g in subgroups}
     if few := [name for name, count in counts.items() if count < _FEW_CLUSTERS]:
         yield (
-            f"Some subgroups span fewer than {_FEW_CLUSTERS} clusters ({listing(few)}), so their "
-            'intervals tend to be too narrow. Merge levels, or fit with cov_type="jackknife".'
+            inference_warning(
+                "few-subgroup-clusters",
+                f"Some subgroups span fewer than {_FEW_CLUSTERS} clusters ({listing(few)}), so "
+                f"their intervals tend to be too narrow. Merge levels, or fit with "
+                f'cov_type="jackknife".',
+                "Some subgroups span few clusters, so their intervals tend to be too narrow.",
+                subgroups=few,
+            )
         )

@@ -1,30 +1,36 @@
-"""The always stratum's effect as selection on the outcome grows, and where it reaches zero."""
+"""The always stratum's effect as selection on the outcome grows."""
 
 from __future__ import annotations
 
 import functools
-import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pstrat.analyses.axes import read_axis
-from pstrat.analyses.sensitivity_grid import check_grid_size, outcome_deviation
+from pstrat.analyses.background import OF_SCORES
+from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.grids import GridRecord, check_grid_size
+from pstrat.analyses.record import analysis
+from pstrat.analyses.sensitivity_grid import outcome_deviation
+from pstrat.analyses.unscored import problems_without_scores, refuse_learned_shares
 from pstrat.checks.inference import undefined_replicates
-from pstrat.errors import PStratError, warn_each
+from pstrat.errors import PStratError
 from pstrat.estimators.outcomes import Measured
 from pstrat.estimators.tilt import tilted_means
 from pstrat.inference.estimates import Estimates, arm_contrasts
+from pstrat.inference.grids import Block, Grid, Scan, Span
 from pstrat.inference.sandwich import Inference
-from pstrat.inference.sensitivity import nearest_root
 from pstrat.limits import MAX_REFITS
-from pstrat.nuisance.learners import is_learner
+from pstrat.notes import (
+    tell,
+)
 from pstrat.numerics.tracing import Array
 from pstrat.specification.study import PreparedStudy
-from pstrat.strata import ALWAYS
+from pstrat.strata import ALWAYS, Stratum
 
 #: The parameter of each arm, in the order of a stratum's cells.
 BETAS = ("beta1", "beta0")
@@ -38,88 +44,54 @@ _ENDS = np.array([-np.inf, np.inf])
 
 @dataclass(frozen=True)
 class Tilt:
-    """A grid of the betas. `spread` is the outcome's standard deviation, which sets their scale."""
+    """`spread` is the outcome's standard deviation, which sets the scale of the betas."""
 
     inference: Inference
-    grid: dict[str, Array]
     spread: float
 
-    @property
-    def varied(self) -> list[str]:
-        """The parameters with several values, or else all that were given."""
-        return [name for name, axis in self.grid.items() if len(axis) > 1] or list(self.grid)
-
-    def held(self, parameter: str) -> dict[str, float]:
-        """Where the other parameter stays while this one moves: at its one value, or at 0."""
-        others = {name: axis for name, axis in self.grid.items() if name != parameter}
-        return {name: float(axis[0]) if len(axis) == 1 else 0.0 for name, axis in others.items()}
-
-    def nearest_none(self, parameter: str) -> dict[str, float]:
-        """The other parameter's value in the grid that is nearest to no selection."""
-        others = {name: axis for name, axis in self.grid.items() if name != parameter}
-        return {name: float(axis[np.abs(axis).argmin()]) for name, axis in others.items()}
-
-    def points(self) -> dict[str, Array]:
-        """Each parameter's value at each point of the grid, in the order of `effects`."""
-        columns = np.array(list(itertools.product(*self.grid.values()))).T
-        return dict(zip(self.grid, columns, strict=True))
-
-    def effects(self, grid: Mapping[str, Array | float]) -> Estimates:
-        treated, control = (np.atleast_1d(grid.get(name, 0.0)) for name in BETAS)
+    def over(self, grid: Grid, only: Stratum | None = None) -> Iterator[Block]:
+        treated, control = (grid.get(name, np.zeros(1)) for name in BETAS)
         means = self.inference(functools.partial(tilted_means, (treated, control)))
-        return means.linear(arm_contrasts((len(treated), len(control)), [(True, True)]))
+        effects = means.linear(arm_contrasts((len(treated), len(control)), [(True, True)]))
+        yield block_of(treated, control, effects)
 
-    def bounds(self) -> tuple[float, float]:
-        """The least and the greatest effect that any selection gives."""
-        corners = self._unresampled().effects(dict.fromkeys(BETAS, _ENDS)).value
-        return float(corners.min()), float(corners.max())
+    def scan(self, parameter: str, axis: Array) -> Scan:
+        """The whole line, as the tangents of a finite range."""
 
-    def limits(self, parameter: str) -> tuple[float, float]:
-        """The least and the greatest effect along one parameter, with the other nearest 0."""
-        ends = self._unresampled().effects({**self.nearest_none(parameter), parameter: _ENDS}).value
-        return float(ends.min()), float(ends.max())
-
-    def is_significant_at_zero(self, parameter: str, alpha: float) -> bool | None:
-        """None without standard errors."""
-        low, high = self.effects({**self.held(parameter), parameter: 0.0}).interval(alpha)
-        return None if np.isnan(low[0]) else not low[0] <= 0 <= high[0]
-
-    def zero_crossings(self, parameter: str, alpha: float) -> list[float]:
-        """Where the estimate, its lower limit and its upper limit reach zero, nearest to 0."""
-
-        def betas(angles: Array) -> Array:  # the whole line, as the tangents of a finite range
+        def betas(angles: Array) -> Array:
             inside = np.abs(angles) < math.pi / 2
             return np.where(inside, np.tan(angles) / self.spread, np.copysign(np.inf, angles))
 
-        def curves(angles: Array) -> Array:
-            effects = self.effects({**self.held(parameter), parameter: betas(angles)})
-            return np.array([effects.value, *effects.interval(alpha)])
+        angles = np.union1d(_SCAN, np.arctan(axis * self.spread))
+        return Scan(angles[np.diff(angles, append=np.inf) > 1e-12], betas)
 
-        def height(j: int, angle: float) -> float:
-            return float(curves(np.array([angle]))[j, 0])
-
-        roots = [
-            nearest_root(functools.partial(height, j), _SCAN, heights, 0.0)
-            for j, heights in enumerate(curves(_SCAN))
-        ]
-        return [np.nan if np.isnan(root) else betas(np.array(root)).item() for root in roots]
-
-    def _unresampled(self) -> Tilt:
-        return Tilt(Inference(self.inference.scored), self.grid, self.spread)
+    def range_over(self, grid: Grid) -> Span:
+        values = next(Tilt(Inference(self.inference.scored), self.spread).over(grid)).effects.value
+        return float(values.min()), float(values.max())
 
 
-class TiltedEffects(NamedTuple):
-    """The `effects` over the grid, their `bounds`, and their `limits` along each parameter."""
+def block_of(treated: Array, control: Array, effects: Estimates) -> Block:
+    points = (mesh.ravel() for mesh in np.meshgrid(treated, control, indexing="ij"))
+    return Block([ALWAYS] * len(effects.value), dict(zip(BETAS, points, strict=True)), effects)
 
-    selection: Tilt
-    effects: Estimates
-    bounds: tuple[float, float]
-    limits: dict[str, tuple[float, float]]
-    notes: list[str]
+
+@dataclass(frozen=True)
+class TiltedEffects(GridRecord):
+    """Any selection gives an effect within the `bounds`.
+
+    `limits` are those along each parameter, with the other at its value nearest 0.
+    """
+
+    bounds: Span
+    limits: dict[str, Span]
+
+    def held(self, parameter: str) -> dict[str, float]:
+        others = {name: axis for name, axis in self.grid.items() if name != parameter}
+        return {name: float(axis[0]) for name, axis in others.items() if len(axis) == 1}
 
 
 def check_tiltable(study: PreparedStudy) -> None:
-    design, options = study.design, study.options
+    design = study.design
     if study.sample.event is not None:
         raise PStratError(
             "tilt() weights each row by its outcome, which censoring hides. For a Surv outcome "
@@ -130,30 +102,38 @@ def check_tiltable(study: PreparedStudy) -> None:
             f"tilt() is for those with {study.names.intermediate} = 1 under either arm, and this "
             "design has no such stratum. Use fit().sensitivity(), or bounds()."
         )
-    if is_learner(options.propensity) or (design.odds_ratio and is_learner(options.score_model)):
+    refuse_learned_shares(study, "tilt()")
+
+
+def tilt_of(fit: OutcomeFit) -> Tilt:
+    return Tilt(fit.inference, outcome_deviation(fit.study, Measured()) or 1.0)
+
+
+@analysis
+def tilted_effects(fit: OutcomeFit, tilt: Tilt, given: Mapping[str, Any]) -> TiltedEffects:
+    study = fit.study
+    tell(problems_without_scores(fit))
+    grid = _read_grid(study, tilt.spread, given)
+    (block,) = tilt.over(grid)
+    if not np.isfinite(block.effects.value).all():
         raise PStratError(
-            "tilt() has no valid standard errors when it rests on a learner. Give propensity= a "
-            'formula or known probabilities, and with odds_ratio= use score_model="separate".'
+            f"The {study.names.stratum(study.design, ALWAYS)} stratum's share is not estimated to "
+            "be positive, so it has no effect. Check the assumptions about monotonicity."
         )
+    tell(undefined_replicates(study, [u.name for u in block.strata], block.effects.undefined()))
+    nearest = {name: axis[[np.abs(axis).argmin()]] for name, axis in grid.items()}
+    return TiltedEffects(
+        fit.setting.without(*OF_SCORES[: 1 if study.design.odds_ratio else None]),
+        grid,
+        dict.fromkeys(grid, 0.0),
+        [block],
+        tilt.range_over(dict.fromkeys(BETAS, _ENDS)),
+        {name: tilt.range_over({**nearest, name: _ENDS}) for name in grid},
+    )
 
 
-def tilted_effects(
-    study: PreparedStudy, inference: Inference, given: Mapping[str, Any]
-) -> TiltedEffects:
-    selection = _read_tilt(study, inference, given)
-    effects, name = selection.effects(selection.grid), study.names.stratum(study.design, ALWAYS)
-    if not np.isfinite(effects.value).all():
-        raise PStratError(
-            f"The {name} stratum's share is not estimated to be positive, so it has no effect. "
-            "Check the assumptions about monotonicity."
-        )
-    notes = warn_each(undefined_replicates([name] * len(effects.value), effects.undefined()))
-    limits = {parameter: selection.limits(parameter) for parameter in selection.grid}
-    return TiltedEffects(selection, effects, selection.bounds(), limits, notes)
-
-
-def _read_tilt(study: PreparedStudy, inference: Inference, given: Mapping[str, Any]) -> Tilt:
-    design, spread = study.design, outcome_deviation(study, Measured()) or 1.0
+def _read_grid(study: PreparedStudy, spread: float, given: Mapping[str, Any]) -> dict[str, Array]:
+    design = study.design
     acting = [n for n, cell in zip(BETAS, ALWAYS.cells, strict=True) if design.is_shared(cell)]
     if not acting:
         raise PStratError(
@@ -173,4 +153,4 @@ def _read_tilt(study: PreparedStudy, inference: Inference, given: Mapping[str, A
                 f"stratum has its cell in that arm to itself. Vary {acting[0]} instead, or drop "
                 "monotonicity with xi= or odds_ratio= on the model."
             )
-    return Tilt(inference, grid, spread)
+    return grid

@@ -11,29 +11,37 @@ from typing import Any
 import numpy as np
 
 from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.record import FitRecord, analysis
 from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_effects
-from pstrat.errors import PStratError, brief, choose, warn_each
+from pstrat.errors import PStratError, brief, choose
 from pstrat.estimators.unions import union_overview
 from pstrat.inference.estimates import Estimates
 from pstrat.limits import MAX_UNIONS
+from pstrat.notes import (
+    tell,
+)
 from pstrat.numerics.tracing import Array
 from pstrat.specification.study import PreparedStudy
 from pstrat.strata import Stratum
 
 
 @dataclass(frozen=True)
-class Unions:
+class UnionEffects(FitRecord):
     """`means` has a row for each union: its mean under treatment, then under control."""
 
     members: dict[str, tuple[Stratum, ...]]
     effects: Estimates
     means: Array
     shares: Estimates
-    notes: list[str]
+    poolable = True
+
+    def to_match(self, first: Any) -> dict[str, object]:
+        return {"Unions": [(name, [u.name for u in us]) for name, us in self.members.items()]}
 
 
-def estimate_unions(fit: OutcomeFit, unions: Any) -> Unions:
+@analysis
+def estimate_unions(fit: OutcomeFit, unions: Any) -> UnionEffects:
     members = _read(fit.study, unions)
     estimates = fit.inference(
         functools.partial(union_overview, fit.estimator, fit.outcome, list(members.values()))
@@ -41,13 +49,10 @@ def estimate_unions(fit: OutcomeFit, unions: Any) -> Unions:
     means = estimates.value.reshape(-1, 4)[:, 1:3]
     effects = estimates.take(slice(0, None, 4)).without_noise(1e-13 * np.abs(means).max())
     shares = estimates.take(slice(3, None, 4))
-    problems = [
-        *undefined_replicates(list(members), effects.undefined()),
-        *impossible_effects(
-            fit.study, fit.outcome, list(members), effects.value, effects.interval(0.05)
-        ),
-    ]
-    return Unions(members, effects, means, shares, warn_each(problems))
+    study, names = fit.study, list(members)
+    tell(undefined_replicates(study, names, effects.undefined()))
+    tell(impossible_effects(study, fit.outcome, names, effects.value, effects.interval(0.05)))
+    return UnionEffects(fit.setting, members, effects, means, shares)
 
 
 def joined_name(members: Iterable[Stratum]) -> str:

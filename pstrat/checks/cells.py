@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,18 +16,25 @@ from pstrat.estimators.weighted import (
     pooled_centre,
     weighted_cells,
 )
+from pstrat.notes import (
+    Note,
+    data_warning,
+    inference_warning,
+    model_warning,
+)
 from pstrat.numerics.linalg import unidentified_directions
 from pstrat.numerics.tracing import Array, plain
+from pstrat.sample import SampleArrays
 from pstrat.specification.names import Names
 from pstrat.specification.study import missing_outcomes
-from pstrat.strata import Cell, Design
+from pstrat.strata import ARMS, Cell, Design
 
 _FEW_ROWS = 5
 _RARELY_OBSERVED = 0.05
 _UNEVEN = 0.1
 
 
-def outcome_problems(stages: NuisanceStages, names: Names) -> Iterator[str]:
+def outcome_problems(stages: NuisanceStages, names: Names) -> Iterator[Note]:
     sample, cells = stages.sample, stages.design.target_cells
     for cell in cells:
         count = sample.count(sample.rows[cell], sample.observed)
@@ -37,36 +45,62 @@ def outcome_problems(stages: NuisanceStages, names: Names) -> Iterator[str]:
             )
         if count < _FEW_ROWS:
             yield (
-                f"The cell {names.cell(cell)} has only {count} outcomes, too few for honest "
-                "standard errors."
+                inference_warning(
+                    "few-outcomes",
+                    f"The cell {names.cell(cell)} has only {count} outcomes, too few for honest "
+                    "standard errors.",
+                    f"The cell {names.cell(cell)} has only {count} outcomes.",
+                    count=count,
+                    cell=names.cell(cell),
+                    strata=stages.design.names_in(cell),
+                )
             )
         elif np.ptp(sample.observed_outcomes((cell,))[0]) == 0:
             yield (
-                f"{names.outcome!r} has one value throughout the cell {names.cell(cell)}, so the "
-                "standard errors take that cell's mean as known."
-                + " If it does not exist there, pass truncated=True."
-                * (cell.level == 0)
+                inference_warning(
+                    "constant-cell",
+                    f"{names.outcome!r} has one value throughout the cell {names.cell(cell)}, so "
+                    f"the standard errors take that cell's mean as known."
+                    + " If it does not exist there, pass truncated=True."
+                    * (cell.level == 0),
+                    f"The outcome does not vary in the cell {names.cell(cell)}.",
+                    cell=names.cell(cell),
+                    strata=stages.design.names_in(cell),
+                )
             )
     if sample.observed is None:
         return
     if not stages.scored.weight_missing:
         yield (
-            f"{missing_outcomes(sample, names)} Those rows count toward the scores and "
-            "proportions but not the means, as if lost by pure chance within their cell. If the "
-            'outcome is missing at random given the covariates, use missing="weight".'
+            data_warning(
+                "missing-outcomes",
+                f"{missing_outcomes(sample, names)} Those rows count toward the scores and "
+                "proportions but not the means, as if lost by pure chance within their cell. If "
+                'the outcome is missing at random given the covariates, use missing="weight".',
+                count=sample.count(slice(None), ~sample.observed),
+            )
         )
         return
     for cell in cells:
         unlikely = plain(stages.response_chance(cell)) < _RARELY_OBSERVED
         if unlikely.any():
             yield (
-                f"{unlikely.sum():,} rows of the cell {names.cell(cell)} have less than a "
-                f"{_RARELY_OBSERVED:.0%} chance of an observed outcome, so weighting cannot "
-                "represent them well."
+                model_warning(
+                    "rarely-observed",
+                    f"{unlikely.sum():,} rows of the cell {names.cell(cell)} have less than a "
+                    f"{_RARELY_OBSERVED:.0%} chance of an observed outcome, so weighting cannot "
+                    "represent them well.",
+                    "Some rows had little chance of an observed outcome.",
+                    count=int(unlikely.sum()),
+                    cell=names.cell(cell),
+                    strata=stages.design.names_in(cell),
+                )
             )
 
 
-def estimator_problems(stages: NuisanceStages, estimator: Estimator, names: Names) -> Iterator[str]:
+def estimator_problems(
+    stages: NuisanceStages, estimator: Estimator, names: Names
+) -> Iterator[Note]:
     scored = stages.scored
     if scored.learned and not estimator.orthogonal:
         raise PStratError(
@@ -75,8 +109,13 @@ def estimator_problems(stages: NuisanceStages, estimator: Estimator, names: Name
         )
     if estimator.unnormalized and scored.scores.penalized:
         yield (
-            f'method="{estimator.name}" is biased with penalized scores, whose weights do not '
-            'average 1. Use method="stabilized".'
+            model_warning(
+                "penalized-unnormalized",
+                f'method="{estimator.name}" is biased with penalized scores, whose weights do not '
+                'average 1. Use method="stabilized".',
+                "This method is biased with penalized scores.",
+                method=estimator.name,
+            )
         )
     elif estimator.unnormalized:
         yield from _uneven_weights(stages, estimator, names)
@@ -85,56 +124,93 @@ def estimator_problems(stages: NuisanceStages, estimator: Estimator, names: Name
         yield from regression_problems(stages, names, remedy)
 
 
-def regression_problems(stages: NuisanceStages, names: Names, remedy: str) -> Iterator[str]:
+def regression_problems(stages: NuisanceStages, names: Names, remedy: str) -> Iterator[Note]:
     """Cells with too few outcomes, or too few kinds of row, for a regression on the covariates."""
     sample = stages.sample.for_outcomes
     for cell in stages.design.target_cells if len(sample.x) > 1 else ():
-        count, width = sample.count(sample.rows[cell], sample.observed), len(sample.x)
-        size = (
-            f"The cell {names.cell(cell)} has {count:,} outcomes for {width:,} regression "
-            "coefficients"
+        place, strata = f"cell {names.cell(cell)}", stages.design.names_in(cell)
+        yield from _crowded(sample, sample.rows[cell], place, remedy, strata=strata)
+        if (slopes := _extrapolated(stages, cell)).size:
+            consequence = (
+                "Of the regressions that fit it equally well, the one whose predictions vary least "
+                'over the whole sample is used. Merge rare levels, or use method="normalized".'
+            )
+            yield _unidentified(sample, names, slopes, place, consequence, strata=strata)
+
+
+def arm_regression_problems(sample: SampleArrays, names: Names) -> Iterator[Note]:
+    """The same for one regression in each arm, as an instrument has."""
+    sample = sample.for_outcomes
+    for arm in ARMS if len(sample.x) > 1 else ():
+        rows, place = sample.arm_rows(arm), f"arm {names.treatment} = {arm}"
+        yield from _crowded(sample, rows, place, "Use fewer covariates.")
+        weights = (sample.weights * sample.has_outcome)[rows]
+        if (slopes := unidentified_directions(sample.x[:, rows], weights)).size:
+            yield _unidentified(sample, names, slopes, place, "Merge rare levels.")
+
+
+def _crowded(
+    sample: SampleArrays, rows: slice, place: str, remedy: str, **facts: Any
+) -> Iterator[Note]:
+    count, width = sample.count(rows, sample.observed), len(sample.x)
+    size = f"The {place} has {count:,} outcomes for {width:,} regression coefficients"
+    if count <= width:
+        raise PStratError(f"{size}. {remedy}")
+    if count < 3 * width:
+        harm = f"{size}, so the standard errors may be too small."
+        yield inference_warning(
+            "crowded-regression", f"{harm} {remedy}", harm, cell=place, count=count, **facts
         )
-        if count <= width:
-            raise PStratError(f"{size}. {remedy}")
-        if count < 3 * width:
-            yield f"{size}, so the standard errors may be too small. {remedy}"
-        yield from _extrapolation(stages, cell, names)
 
 
-def _uneven_weights(stages: NuisanceStages, estimator: Estimator, names: Names) -> Iterator[str]:
+def _unidentified(
+    sample: SampleArrays, names: Names, slopes: Array, place: str, consequence: str, **facts: Any
+) -> Note:
+    terms = sample.covariates.involved(slopes)
+    return model_warning(
+        "unidentified-slope",
+        f"The {place} cannot identify the outcome's slope in {listing(map(names.term, terms))}, as "
+        f"when it lacks a level. {consequence}",
+        cell=place,
+        terms=terms,
+        **facts,
+    )
+
+
+def _uneven_weights(stages: NuisanceStages, estimator: Estimator, names: Names) -> Iterator[Note]:
     for stratum in stages.design.targets:
         with np.errstate(all="ignore"):  # an empty stratum is refused later
             average = mean_weight(stages, stratum)
         if abs(average - 1) > _UNEVEN:
             yield (
-                f"The {names.stratum(stages.design, stratum)} stratum's weights average "
-                f"{average:.2f}, "
-                f'not 1, and method="{estimator.name}" scales its effect by that. Use '
-                'method="stabilized", and check balance().'
+                model_warning(
+                    "uneven-weights",
+                    f"The {names.stratum(stages.design, stratum)} stratum's weights average "
+                    f"{average:.2f}, "
+                    f'not 1, and method="{estimator.name}" scales its effect by that. Use '
+                    'method="stabilized", and check balance().',
+                    f"The effect is scaled by a mean weight of {average:.2f}.",
+                    average=average,
+                    method=estimator.name,
+                    strata=[stratum.name],
+                )
             )
 
 
-def _extrapolation(stages: NuisanceStages, cell: Cell, names: Names) -> Iterator[str]:
-    """A cell's regression is evaluated where the cell itself has no rows."""
+def _extrapolated(stages: NuisanceStages, cell: Cell) -> Array:
+    """The directions in which a cell's regression is evaluated, though its rows do not vary."""
     sample = stages.sample.for_outcomes
     weights = plain(stages.observed_weights(cell, stages.weights))
     unseen = unidentified_directions(sample.x[:, sample.rows[cell]], weights)
     if not unseen.size:
-        return
+        return unseen
     strata = (u for u in stages.design.targets if cell in u.cells)
     with np.errstate(all="ignore"):
         centres = [
             pooled_centre(weighted_cells(stages, u, Measured(), (None, None))) for u in strata
         ]
     reach = np.array([plain(centre) for centre in centres]) @ unseen.T
-    if np.abs(reach).max() > 1e-6:
-        terms = map(names.term, sample.covariates.involved(reach @ unseen))
-        yield (
-            f"The cell {names.cell(cell)} cannot identify the outcome's slope in "
-            f"{listing(terms)}, as when it lacks a level. Of "
-            "the regressions that fit it equally well, the one whose predictions vary least over "
-            'the whole sample is used. Merge rare levels, or use method="normalized".'
-        )
+    return np.asarray(reach @ unseen) if np.abs(reach).max() > 1e-6 else unseen[:0]
 
 
 def check_defined(design: Design, names: Names, effects: Array) -> None:

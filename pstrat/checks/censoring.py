@@ -10,6 +10,11 @@ from scipy import special
 from pstrat.errors import PStratError
 from pstrat.estimators.outcomes import Outcome, RestrictedTime
 from pstrat.estimators.stages import ScoredSample
+from pstrat.notes import (
+    Note,
+    inference_warning,
+    model_warning,
+)
 from pstrat.nuisance.hazards import censoring_test
 from pstrat.numerics.tracing import Array, plain
 from pstrat.sample import SampleArrays
@@ -24,12 +29,14 @@ _HEAVY_WEIGHT = 10
 _LARGE_DROP = 0.02
 
 
-def follow_up_problems(scored: ScoredSample, names: Names, time: float, what: str) -> Iterator[str]:
+def follow_up_problems(
+    scored: ScoredSample, names: Names, time: float, what: str
+) -> Iterator[Note]:
     yield from _short_follow_up(scored.sample, scored.design, names, time, what)
     yield from heavy_censoring_weights(scored, names, time)
 
 
-def heavy_censoring_weights(scored: ScoredSample, names: Names, time: float) -> Iterator[str]:
+def heavy_censoring_weights(scored: ScoredSample, names: Names, time: float) -> Iterator[Note]:
     """One event that the censoring model thought unlikely to be seen can move a whole tail."""
     sample, stages = scored.sample, scored.stages()
     if sample.censoring_covariates is None:  # weights are then large only where few are followed
@@ -43,14 +50,20 @@ def heavy_censoring_weights(scored: ScoredSample, names: Names, time: float) -> 
         if (drop := drops.max()) > _LARGE_DROP:
             row = drops.argmax()
             yield (
-                f"One event in the cell {names.cell(cell)}, at time {times[row]:.4g}, has a "
-                f"censoring weight of {weights[row]:.0f}, and alone lowers that cell's curve by "
-                f"{drop:.3f}. Results past that time rest on it. Stop before it, or use fewer "
-                "covariates in censoring=."
+                inference_warning(
+                    "heavy-censoring-weight",
+                    f"One event in the cell {names.cell(cell)}, at time {times[row]:.4g}, has a "
+                    f"censoring weight of {weights[row]:.0f}, and alone lowers that cell's curve "
+                    f"by {drop:.3f}. Results past that time rest on it. Stop before it, or use "
+                    f"fewer covariates in censoring=.",
+                    "One event has a very large censoring weight.",
+                    cell=names.cell(cell),
+                    strata=scored.design.names_in(cell),
+                )
             )
 
 
-def few_events(study: PreparedStudy, outcome: Outcome) -> Iterator[str]:
+def few_events(study: PreparedStudy, outcome: Outcome) -> Iterator[Note]:
     """A hazard's precision comes from the events, however many rows there are."""
     assert isinstance(outcome, RestrictedTime)
     sample = study.sample
@@ -59,14 +72,21 @@ def few_events(study: PreparedStudy, outcome: Outcome) -> Iterator[str]:
     for cell in study.design.target_cells:
         if (count := sample.count(sample.rows[cell], early)) < _FEW_EVENTS:
             yield (
-                f"The cell {study.names.cell(cell)} has only {count} events up to time "
-                f"{outcome.horizon:g}, too few for an honest interval of a hazard ratio."
+                inference_warning(
+                    "few-events",
+                    f"The cell {study.names.cell(cell)} has only {count} events up to time "
+                    f"{outcome.horizon:g}, too few for an honest interval of a hazard ratio.",
+                    f"The cell {study.names.cell(cell)} has only {count} events.",
+                    count=count,
+                    cell=study.names.cell(cell),
+                    strata=study.design.names_in(cell),
+                )
             )
 
 
 def _short_follow_up(
     sample: SampleArrays, design: Design, names: Names, time: float, what: str
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Refuse a time past the follow-up of any cell whose curve has not reached zero by then."""
     assert sample.outcome is not None
     assert sample.event is not None
@@ -81,24 +101,34 @@ def _short_follow_up(
                 f"{what} {time:g} is past the follow-up of the cell {names.cell(cell)}, which ends "
                 f"at {limit:g}. Choose an earlier time."
             )
-        yield from few_at_risk(sample, names, cell, time)
+        yield from few_at_risk(sample, design, names, cell, time)
 
 
-def few_at_risk(sample: SampleArrays, names: Names, cell: Cell, time: float) -> Iterator[str]:
+def few_at_risk(
+    sample: SampleArrays, design: Design, names: Names, cell: Cell, time: float
+) -> Iterator[Note]:
     assert sample.outcome is not None
     seen = sample.has_outcome
     at_risk = sample.count(sample.rows[cell], seen & (sample.outcome >= time))
     censored = sample.count(sample.rows[cell], seen & (sample.outcome < time) & (sample.event == 0))
     if at_risk < _FEW_AT_RISK and censored:
         yield (
-            f"Only {at_risk} rows of the cell {names.cell(cell)} are still followed at time "
-            f"{time:g}, so intervals there may be too narrow."
+            inference_warning(
+                "few-at-risk",
+                f"Only {at_risk} rows of the cell {names.cell(cell)} are still followed at time "
+                f"{time:g}, so intervals there may be too narrow.",
+                f"Only {at_risk} rows of the cell {names.cell(cell)} are followed to time "
+                f"{time:g}.",
+                count=at_risk,
+                cell=names.cell(cell),
+                strata=design.names_in(cell),
+            )
         )
 
 
 def censoring_problems(
     study: PreparedStudy, outcome: Outcome, groups: Array | None = None
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Censoring that follows the covariates, or the rows' `groups`, biases the curves."""
     sample = study.sample
     if not isinstance(outcome, RestrictedTime) or sample.censoring_covariates is not None:
@@ -121,6 +151,10 @@ def censoring_problems(
     # The score test needs no fit, but a rare level alone can make it significant.
     if len(x) > 1 and significant(ratio=False) and significant(ratio=True):
         yield (
-            f"The covariates predict censoring (p < {_CENSORING_LEVEL:g}), which biases the "
-            "effects. Name those that do in censoring=."
+            model_warning(
+                "informative-censoring",
+                f"The covariates predict censoring (p < {_CENSORING_LEVEL:g}), which biases the "
+                "effects. Name those that do in censoring=.",
+                "The covariates predict censoring, which biases the effects.",
+            )
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -17,8 +17,13 @@ from pstrat.estimators.weighted import (
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.jackknife import Jackknife
 from pstrat.inference.sandwich import Inference, Sandwich
+from pstrat.notes import (
+    Note,
+    inference_warning,
+)
 from pstrat.numerics.tracing import Array, Value
 from pstrat.specification.names import Names
+from pstrat.specification.study import PreparedStudy
 from pstrat.strata import EMPTY, Design, Stratum
 
 _FEW_CLUSTERS = 30
@@ -38,7 +43,7 @@ def doubtful_shares(design: Design, proportions: Estimates) -> dict[Stratum, flo
     return {u: limit for u, limit in zip(design.strata, lower, strict=True) if limit <= 0}
 
 
-def share_problems(design: Design, names: Names, proportions: Estimates) -> Iterator[str]:
+def share_problems(design: Design, names: Names, proportions: Estimates) -> Iterator[Note]:
     doubtful = doubtful_shares(design, proportions)
     for stratum, share in zip(design.strata, proportions.value, strict=True):
         name = names.stratum(design, stratum)
@@ -49,13 +54,19 @@ def share_problems(design: Design, names: Names, proportions: Estimates) -> Iter
             )
         if stratum in doubtful and (stratum in (*design.targets, design.switcher) or share < 0):
             yield (
-                f"The {name} stratum's share, {share:.3f}, is not clearly above zero (its 95% "
-                f"interval starts at {doubtful[stratum]:.3f}). Results that rest on it may be far "
-                "from normal."
+                inference_warning(
+                    "doubtful-share",
+                    f"The {name} stratum's share, {share:.3f}, is not clearly above zero (its 95% "
+                    f"interval starts at {doubtful[stratum]:.3f}). Results that rest on it may be "
+                    f"far from normal.",
+                    f"The {name} stratum may be empty, so its interval is only a guide.",
+                    share=float(share),
+                    strata=[stratum.name],
+                )
             )
 
 
-def uncertain_sandwich(design: Design, names: Names, proportions: Estimates) -> Iterator[str]:
+def uncertain_sandwich(design: Design, names: Names, proportions: Estimates) -> Iterator[Note]:
     """The switchers' weights rest on a difference of shares, and are far from linear near zero."""
     if (switcher := design.switcher) not in design.targets or not all(
         map(design.is_shared, switcher.cells)
@@ -64,16 +75,22 @@ def uncertain_sandwich(design: Design, names: Names, proportions: Estimates) -> 
     distance = proportions.statistic()[design.strata.index(switcher)]
     if distance < _CLEAR_SHARE and switcher not in doubtful_shares(design, proportions):
         yield (
-            f"The {names.stratum(design, switcher)} stratum's share is only {distance:.1f} "
-            "standard errors above zero. The sandwich error of its effect is then itself "
-            "uncertain, and the "
-            'bootstrap\'s can be a quarter larger. Check it with cov_type="bootstrap".'
+            inference_warning(
+                "small-stratum",
+                f"The {names.stratum(design, switcher)} stratum's share is only {distance:.1f} "
+                "standard errors above zero. The sandwich error of its effect is then itself "
+                "uncertain, and the "
+                'bootstrap\'s can be a quarter larger. Check it with cov_type="bootstrap".',
+                "The stratum is small, so its standard error is itself uncertain.",
+                distance=float(distance),
+                strata=[switcher.name],
+            )
         )
 
 
 def inflated_errors(
     inference: Inference, names: Names, outcome: Outcome, effects: Estimates, proportions: Estimates
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """The "adjusted" method scales each effect by a mean weight, which has an error of its own."""
     scored, design = inference.scored, inference.scored.design
     share_error = proportions.std_error() / proportions.value.clip(EMPTY)
@@ -101,10 +118,14 @@ def inflated_errors(
     for j, own, stabilized in zip(suspects, scaled, errors(Stabilized()), strict=True):
         if own >= _INFLATED * stabilized and own > 0:
             yield (
-                f'method="adjusted" scales the {names.stratum(design, design.targets[j])} effect '
-                "by "
-                f"the stratum's mean weight, which raises its standard error from "
-                f'{stabilized:.3g} to {own:.3g}. Use method="stabilized".'
+                inference_warning(
+                    "inflated-error",
+                    f'method="adjusted" scales the {names.stratum(design, design.targets[j])} '
+                    f"effect by "
+                    f"the stratum's mean weight, which raises its standard error from "
+                    f'{stabilized:.3g} to {own:.3g}. Use method="stabilized".',
+                    strata=[design.targets[j].name],
+                )
             )
 
 
@@ -113,7 +134,7 @@ def cluster_problems(
     statistic: Statistic | None = None,
     estimates: Estimates | None = None,
     learned: bool = False,
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """Few clusters. Given the `estimates` of a `statistic`, the jackknife measures the harm."""
     sample = inference.scored.sample
     if sample.groups is None or type(inference) is Inference:
@@ -130,7 +151,12 @@ def cluster_problems(
         counts += f", whose sizes are so unequal that they count as {effective[0]:.0f}"
     if isinstance(inference, Jackknife):
         if min(effective[1:]) < _TOO_FEW_FOR_JACKKNIFE:
-            yield f"There are only {counts}. With so few, even the jackknife is only a guide."
+            yield inference_warning(
+                "too-few-clusters",
+                f"There are only {counts}. With so few, even the jackknife is only a guide.",
+                "With so few clusters, the intervals are only a guide.",
+                clusters=int(whole),
+            )
         return
     if min(whole, 3 * min(treated, control)) >= _FEW_CLUSTERS and (
         min(effective[0], 3 * min(effective[1:])) >= _FEW_EFFECTIVE_CLUSTERS
@@ -145,18 +171,31 @@ def cluster_problems(
         if (ratio := np.nanmax(ratios, initial=0.0)) > 1.01:
             harm = f": here the jackknife's standard errors are up to {ratio - 1:.0%} larger"
     yield (
-        f"There are only {counts}. With so few, clustered intervals tend to be too narrow{harm}. "
-        f"{remedy}"
+        inference_warning(
+            "few-clusters",
+            f"There are only {counts}. With so few, clustered intervals tend to be too "
+            f"narrow{harm}. {remedy}",
+            "With so few clusters, the intervals tend to be too narrow.",
+            clusters=int(whole),
+        )
     )
 
 
-def undefined_replicates(labels: list[str], counts: Array) -> Iterator[str]:
+def undefined_replicates(
+    study: PreparedStudy, strata: Iterable[str], counts: Array
+) -> Iterator[Note]:
+    """`strata` has each estimate's stratum, as ``tidy`` names it."""
     worst: dict[str, int] = {}
-    for label, count in zip(labels, counts, strict=True):
-        worst[label] = max(worst.get(label, 0), int(count))
-    if any(worst.values()):
-        shown = ", ".join(f"{label}: {count:,}" for label, count in worst.items() if count)
-        yield (
+    for name, count in zip(strata, counts, strict=True):
+        if count:
+            worst[name] = max(worst.get(name, 0), int(count))
+    if worst:
+        pairs = zip(study.names.strata(study.design, worst), worst.values(), strict=True)
+        shown = ", ".join(f"{label}: {count:,}" for label, count in pairs)
+        yield inference_warning(
+            "undefined-replicates",
             f"Some replicates leave an estimate undefined ({shown}), as when a cell or "
-            "a stratum comes out empty. Its interval rests on the other replicates."
+            "a stratum comes out empty. Its interval rests on the other replicates.",
+            "Some replicates gave no estimate, and are left out of the interval.",
+            strata=list(worst),
         )

@@ -8,6 +8,11 @@ import numpy as np
 
 from pstrat.errors import listing
 from pstrat.estimators.outcomes import Outcome, RestrictedTime, Surviving
+from pstrat.notes import (
+    Note,
+    inference_warning,
+    model_warning,
+)
 from pstrat.numerics.tracing import Array
 from pstrat.specification.study import PreparedStudy
 
@@ -30,31 +35,42 @@ def _possible_range(study: PreparedStudy, outcome: Outcome) -> tuple[float, floa
     return float(outcomes.min()), float(outcomes.max())
 
 
-def impossible_means(study: PreparedStudy, outcome: Outcome, means: Array) -> Iterator[str]:
+def impossible_means(study: PreparedStudy, outcome: Outcome, means: Array) -> Iterator[Note]:
     """`means` has a row for each stratum with an effect, and a column for each arm."""
     low, high = _possible_range(study, outcome)
     slack = _ROUNDING * max(abs(low), abs(high))
+    beyond = (means < low - slack) | (means > high + slack)
     outside = [
         f"{means[j, arm]:.3g} for the {study.names.stratum(study.design, study.design.targets[j])} "
         f"stratum under {('treatment', 'control')[arm]}"
-        for j, arm in np.argwhere((means < low - slack) | (means > high + slack))
+        for j, arm in np.argwhere(beyond)
     ]
     if outside:
         yield (
-            f"The outcome runs from {low:g} to {high:g}, but its estimated mean is "
-            f"{' and '.join(outside)}. The estimator has extrapolated; the means of "
-            'method="normalized" stay within that range.'
+            model_warning(
+                "impossible-mean",
+                f"The outcome runs from {low:g} to {high:g}, but its estimated mean is "
+                f"{' and '.join(outside)}. The estimator has extrapolated; the means of "
+                'method="normalized" stay within that range.',
+                "An estimated mean lies outside the range of the outcome.",
+                strata=[study.design.targets[j].name for j in np.flatnonzero(beyond.any(axis=1))],
+            )
         )
 
 
 def impossible_effects(
     study: PreparedStudy,
     outcome: Outcome,
-    labels: Sequence[str],
+    strata: Sequence[str],
     effects: Array,
     interval: tuple[Array, Array] | None = None,
-) -> Iterator[str]:
-    """Effects larger than the outcome's range; for a bounded outcome, their intervals too."""
+    labels: Sequence[str] = (),
+) -> Iterator[Note]:
+    """Effects larger than the outcome's range; for a bounded outcome, their intervals too.
+
+    `strata` has each effect's stratum. `labels` name the effects, if their strata do not.
+    """
+    labels = labels or study.names.strata(study.design, strata)
     low, high = _possible_range(study, outcome)
     widest = (high - low) + _ROUNDING * max(abs(low), abs(high))
     limit = f"The outcome runs from {low:g} to {high:g}, so no effect can exceed {high - low:g}"
@@ -63,21 +79,33 @@ def impossible_effects(
         named = listing(dict.fromkeys(np.asarray(labels)[beyond].tolist()))
         worst = effects[beyond][np.abs(effects[beyond]).argmax()]
         yield (
-            f"{limit} in size, but the estimate for {named} reaches {worst:.4g}. Do not report it."
+            model_warning(
+                "impossible-effect",
+                f"{limit} in size, but the estimate for {named} reaches {worst:.4g}. Do not report "
+                f"it.",
+                "The estimate is larger than the outcome allows.",
+                strata=np.unique(np.asarray(strata)[beyond]).tolist(),
+            )
         )
     if interval is not None and natural_ceiling(study, outcome) is not None:
         wide = ~beyond & (np.abs(interval) > widest).any(axis=0)
         if wide.any():
             yield (
-                f"{limit} in size, but the 95% interval for "
-                f"{listing(dict.fromkeys(np.asarray(labels)[wide].tolist()))} runs past that. Read "
-                "it as stopping there: the data are too few for the normal approximation."
+                inference_warning(
+                    "impossible-interval",
+                    f"{limit} in size, but the 95% interval for "
+                    f"{listing(dict.fromkeys(np.asarray(labels)[wide].tolist()))} runs past that. "
+                    f"Read it as stopping there: the data are too few for the normal "
+                    f"approximation.",
+                    "The interval runs past what the outcome allows.",
+                    strata=np.unique(np.asarray(strata)[wide]).tolist(),
+                )
             )
 
 
 def impossible_profile(
     study: PreparedStudy, covariates: Sequence[str], means: Array, columns: Array
-) -> Iterator[str]:
+) -> Iterator[Note]:
     """`means` has a row for each stratum, on the scale of `columns`."""
     design, names = study.design, study.names
     outside = (means < columns.min(axis=1) - 1e-6) | (means > columns.max(axis=1) + 1e-6)
@@ -85,8 +113,14 @@ def impossible_profile(
         if marked.any():
             terms = map(names.term, np.asarray(covariates)[marked].tolist())
             yield (
-                f"In the {names.stratum(design, stratum)} stratum, the mean of "
-                f"{listing(terms)} lies outside the values "
-                "that occur. The stratum is too small for these data to describe, so read such a "
-                "mean as near that end of the range, and mind its standard error."
+                inference_warning(
+                    "impossible-profile",
+                    f"In the {names.stratum(design, stratum)} stratum, the mean of "
+                    f"{listing(terms)} lies outside the values "
+                    "that occur. The stratum is too small for these data to describe, so read such "
+                    "a mean as near that end of the range, and mind its standard error.",
+                    "The stratum is too small to describe: a mean lies outside the values that "
+                    "occur.",
+                    strata=[stratum.name],
+                )
             )

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from pstrat.errors import listing
 from pstrat.estimators.stages import ScoredSample
+from pstrat.notes import (
+    Note,
+    model_warning,
+)
 from pstrat.nuisance.scores import VANISHING
 from pstrat.numerics.linalg import unidentified_directions
 from pstrat.numerics.tracing import Array, plain
@@ -19,26 +24,31 @@ from pstrat.strata import Stratum
 _POOR_OVERLAP = 0.05
 
 
-def switch_to_penalized(study: PreparedStudy, scored: ScoredSample) -> str:
-    return (
-        f"The default score model was separated: {_separation(study, scored)}. Penalized scores "
-        'are used instead, and by default the "stabilized" method. Pass score_model="penalized" '
-        'to choose them yourself, or score_model="multinomial" for the paper\'s fit.'
+def switch_to_penalized(study: PreparedStudy, scored: ScoredSample) -> Note:
+    text, facts = _separation(
+        study,
+        scored,
+        "The default score model was separated: {}. Penalized scores are used instead, and by "
+        'default the "stabilized" method. Pass score_model="penalized" to choose them yourself, or '
+        'score_model="multinomial" for the paper\'s fit.',
     )
+    return model_warning("switched-to-penalized", text, **facts)
 
 
-def _separation(study: PreparedStudy, scored: ScoredSample) -> str:
+def _separation(
+    study: PreparedStudy, scored: ScoredSample, template: str
+) -> tuple[str, dict[str, Any]]:
     """Whose scores vanish, on which rows, and which covariates set those rows apart."""
     scores, sample, names = scored.scores, scored.sample, study.names
     vanishing = {u: plain(scores.fitted_score(u, sample)) < VANISHING for u in scores.design.strata}
     stratum = max(vanishing, key=lambda u: sample.count(slice(None), vanishing[u]))
     rows = vanishing[stratum] if vanishing[stratum].any() else scores.vanishing_rows(sample)
     labels = study.request.frame.index[np.sort(study.positions[rows])]
-    return (
-        f"the {names.stratum(scores.design, stratum)} score is 0 on "
-        f"{sample.count(slice(None), rows):,} of {sample.nobs:,} rows (index "
-        f"{listing(labels.tolist(), 3)}){_set_apart(sample, names, rows)}"
-    )
+    count, apart = sample.count(slice(None), rows), _set_apart(sample, names, rows)
+    name = names.stratum(scores.design, stratum)
+    where = f"the {name} score is 0 on {count:,} of {sample.nobs:,} rows"
+    text = template.format(f"{where} (index {listing(labels.tolist(), 3)}){apart}")
+    return text, {"count": count, "anonymous": template.format(where + apart)}
 
 
 def _set_apart(sample: SampleArrays, names: Names, rows: Array) -> str:
@@ -56,23 +66,34 @@ def _set_apart(sample: SampleArrays, names: Names, rows: Array) -> str:
     return f", mainly those with {' and '.join(named)}"
 
 
-def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[str]:
+def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[Note]:
     scores, sample = scored.scores, scored.sample
     if not scores.converged:
-        yield "The score model did not converge, so the results are unreliable. Simplify it."
+        yield model_warning(
+            "not-converged",
+            "The score model did not converge, so the results are unreliable. Simplify it.",
+            "The score model did not converge.",
+        )
     separated = scores.is_separated(sample)
+    doubt = "The principal scores are separated, so the intervals cannot be trusted."
     if separated and scores.penalized:
-        yield (
-            f"Even with the penalty, {_separation(study, scored)}. Given the covariates, the "
+        text, facts = _separation(
+            study,
+            scored,
+            "Even with the penalty, {}. Given the covariates, the "
             "data show no sign of that stratum there, so results that rest on it cannot be "
-            "trusted. Report bounds(), or drop monotonicity with odds_ratio=."
+            "trusted. Report bounds(), or drop monotonicity with odds_ratio=.",
         )
+        yield model_warning("separated-despite-penalty", text, doubt, **facts)
     elif separated:
-        yield (
-            f"The scores are separated: {_separation(study, scored)}. The stratum's effect "
+        text, facts = _separation(
+            study,
+            scored,
+            "The scores are separated: {}. The stratum's effect "
             "then describes the other rows alone, and the intervals, balance() and sensitivity() "
-            'cannot be trusted. Use score_model="penalized", and the default method.'
+            'cannot be trusted. Use score_model="penalized", and the default method.',
         )
+        yield model_warning("separated", text, doubt, **facts)
     for logit in scores.logits:
         flat = logit.flat_directions()
         if not flat.size:
@@ -80,25 +101,36 @@ def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[str]:
         unseen = unidentified_directions(sample.x[:, logit.rows], sample.weights[logit.rows])
         if unseen.size:
             yield (
-                f"The arm that a score logit is fitted to cannot identify the coefficients of "
-                f"{_involved(study, unseen)}. The scores use the smallest "
-                "coefficients that fit; merge the levels that one arm lacks."
+                model_warning(
+                    "unidentified-scores",
+                    f"The arm that a score logit is fitted to cannot identify the coefficients of "
+                    f"{_involved(study, unseen)}. The scores use the smallest "
+                    "coefficients that fit; merge the levels that one arm lacks.",
+                )
             )
         if len(flat) > len(unseen) * (len(logit.mixing) - 1) and not separated:
             yield (
-                "The score model is on the boundary: some fitted scores tend to 0, through "
-                f"{_involved(study, flat) or 'the constant'}. Those "
-                "coefficients have no finite estimate, and the "
-                f"{sample.count(slice(None), logit.rows_below(VANISHING, sample.x)):,} rows "
-                "concerned count for nothing in that stratum."
-                + ' Use score_model="penalized" to keep them in.'
-                * (not scores.penalized)
+                model_warning(
+                    "boundary",
+                    "The score model is on the boundary: some fitted scores tend to 0, through "
+                    f"{_involved(study, flat) or 'the constant'}. Those "
+                    "coefficients have no finite estimate, and the "
+                    f"{sample.count(slice(None), logit.rows_below(VANISHING, sample.x)):,} rows "
+                    "concerned count for nothing in that stratum."
+                    + ' Use score_model="penalized" to keep them in.'
+                    * (not scores.penalized),
+                )
             )
     if negative := sample.count(slice(None), scores.negative_rows(sample)):
         yield (
-            f"The two arms' score models contradict the assumed monotonicity on {negative:,} of "
-            f"{sample.nobs:,} rows, where a stratum's score is negative. The multiply robust "
-            "estimator uses such scores as they are; the other methods and balance take them as 0."
+            model_warning(
+                "negative-scores",
+                f"The two arms' score models contradict the assumed monotonicity on {negative:,} "
+                f"of {sample.nobs:,} rows, where a stratum's score is negative. The multiply "
+                f"robust estimator uses such scores as they are; the other methods and balance "
+                f"take them as 0.",
+                count=negative,
+            )
         )
 
 
@@ -106,7 +138,7 @@ def _involved(study: PreparedStudy, directions: Array) -> str:
     return listing(map(study.names.term, study.sample.covariates.involved(directions)))
 
 
-def overlap_problems(scored: ScoredSample) -> Iterator[str]:
+def overlap_problems(scored: ScoredSample) -> Iterator[Note]:
     if scored.propensity.randomized:
         return
     sample = scored.sample
@@ -114,19 +146,32 @@ def overlap_problems(scored: ScoredSample) -> Iterator[str]:
     low, high = (sample.count(slice(None), c < _POOR_OVERLAP) for c in (chance, 1 - chance))
     if low or high:
         yield (
-            f"Poor overlap: of {sample.nobs:,} rows, {low:,} have a propensity below "
-            f"{_POOR_OVERLAP:g} and {high:,} above {1 - _POOR_OVERLAP:g}. A few rows may dominate; "
-            "consider restricting the sample to those who could have had either arm."
+            model_warning(
+                "poor-overlap",
+                f"Poor overlap: of {sample.nobs:,} rows, {low:,} have a propensity below "
+                f"{_POOR_OVERLAP:g} and {high:,} above {1 - _POOR_OVERLAP:g}. A few rows may "
+                f"dominate; consider restricting the sample to those who could have had either "
+                f"arm.",
+                "Some rows had little chance of the other arm.",
+                count=low + high,
+            )
         )
 
 
 def inert_eps(
     scored: ScoredSample, names: Names, pairs: Iterable[tuple[str, Stratum]]
-) -> Iterator[str]:
+) -> Iterator[Note]:
     remedy = "Report bounds()." if scored.scores.penalized else 'Use score_model="penalized".'
     for name, stratum in sorted(pairs):
         yield (
-            f"{name} cannot move the {names.stratum(scored.design, stratum)} effect, because the "
-            "scores leave no doubt about the stratum of any of its rows. A flat curve is then no "
-            f"sign of robustness, and has no tipping point. {remedy}"
+            model_warning(
+                "inert-eps",
+                f"{name} cannot move the {names.stratum(scored.design, stratum)} effect, because "
+                f"the scores leave no doubt about the stratum of any of its rows. A flat curve is "
+                f"then no sign of robustness, and has no tipping point. {remedy}",
+                f"The scores leave {name} nothing to act on, so a flat curve is no sign of "
+                f"robustness.",
+                parameter=name,
+                strata=[stratum.name],
+            )
         )

@@ -10,7 +10,11 @@ from statsmodels.iolib import summary, table
 from pstrat.display import latex
 from pstrat.display.rendered import Rendered
 from pstrat.display.tables import Page, Report, Table, facts_table
-from pstrat.errors import PStratError, listing, warn
+from pstrat.errors import PStratError, listing
+from pstrat.notes import (
+    formula_warning,
+    tell,
+)
 
 
 class SummaryTable(Rendered, table.SimpleTable):  # type: ignore[misc]
@@ -49,9 +53,12 @@ class SummaryTable(Rendered, table.SimpleTable):  # type: ignore[misc]
         str
         """
         if others:
-            warn(
-                f"as_latex_tabular() does not use {listing(others)}. Its options are center, "
-                "caption and label; for the decimals, use summary(digits=)."
+            tell(
+                formula_warning(
+                    "ignored-option",
+                    f"as_latex_tabular() does not use {listing(others)}. Its options are center, "
+                    "caption and label; for the decimals, use summary(digits=).",
+                )
             )
         if caption is not None or label is not None:
             return self.as_latex(caption=caption, label=label)

@@ -1,77 +1,17 @@
-"""Tipping points in words and as a table."""
+"""Tipping points in words and as a table. Each statement holds at every point that was searched."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from pstrat.analyses.grids import JointMoves
 from pstrat.display.tables import Table
+from pstrat.inference.grids import Span, TippingPoints
+from pstrat.strata import Stratum
 
-
-class Tipping(NamedTuple):
-    """What one parameter does to one stratum's effect, as it moves from `start` to its `ends`.
-
-    `setting` says where `start` is, as in "under ignorability". `zero` is where the estimate is
-    zero and `limits` where each end of its interval is, NaN for nowhere. `significant` is the
-    verdict at the start, and None without intervals.
-    """
-
-    stratum: str
-    parameter: str
-    setting: str
-    start: float
-    ends: tuple[float, float]
-    zero: float
-    limits: tuple[float, float]
-    significant: bool | None
-
-    @property
-    def sign_change(self) -> str:
-        return self._beyond([self.zero])
-
-    @property
-    def verdict_change(self) -> str:
-        return self._beyond(self.limits)
-
-    @property
-    def searched(self) -> str:
-        return f"{self.ends[0]:.3g} to {self.ends[1]:.3g}"
-
-    def _beyond(self, roots: Sequence[float]) -> str:
-        """The nearest root on each side of the start, as in "below 0.8 or above 1.9"."""
-        found = sorted(root for root in roots if not math.isnan(root))
-        below = [f"below {root:.3g}" for root in found if root < self.start][-1:]
-        above = [f"above {root:.3g}" for root in found if root >= self.start][:1]
-        return " or ".join([*below, *above])
-
-
-class JointMoves(NamedTuple):
-    """What moving several parameters at once does to a stratum's effect, over a grid's `points`.
-
-    `reversed` counts those with the other sign than at the start, and `changed` those with the
-    other verdict than `significant`.
-    """
-
-    stratum: str
-    parameters: Sequence[str]
-    points: int
-    reversed: int
-    changed: int
-    significant: bool | None
-
-    def at(self, count: int) -> str:
-        return f"at {count:,} of {self.points:,}"
-
-
-def joint_sentence(moves: JointMoves) -> str:
-    change = "stops being" if moves.significant else "becomes"
-    findings = [f"{change} significant {moves.at(moves.changed)} points"] * bool(moves.changed)
-    findings += [f"changes sign {moves.at(moves.reversed)} points"] * bool(moves.reversed)
-    return (
-        f"With {' and '.join(moves.parameters)} moved together over the grid, the effect in "
-        f"{the_stratum(moves.stratum)} {', and '.join(findings) or 'leads to the same conclusion'}."
-    )
+Naming = Callable[[Stratum], str]
+_MOST_SPANS = 3
+_FITTED = {"eps": "under ignorability", "beta": "with no selection", "xi": "under monotonicity"}
 
 
 def the_stratum(label: str) -> str:
@@ -79,39 +19,98 @@ def the_stratum(label: str) -> str:
     return f'the "{label}" stratum' if " " in label else f"the {label} stratum"
 
 
-def tipping_sentence(tipping: Tipping, level: str) -> str:
-    name, subject = tipping.parameter, f"The effect in {the_stratum(tipping.stratum)}"
-    throughout = f"for {name} from {tipping.searched}"
-    sign = f"changes sign if {name} is {tipping.sign_change}"
-    if tipping.significant is None:
-        return f"{subject} {sign if tipping.sign_change else 'keeps its sign ' + throughout}."
-    negation = "not " * (not tipping.significant)
-    verdict = f"{subject} is {negation}significant at the {level} level {tipping.setting}"
-    if tipping.verdict_change:
-        change = "stops being" if tipping.significant else "becomes"
-        verdict += f". It {change} significant if {name} is {tipping.verdict_change}."
+def tipping_sentence(
+    points: TippingPoints,
+    name: Naming,
+    baselines: Mapping[str, float],
+    fixed: Mapping[str, float],
+    alpha: float,
+) -> str:
+    """`fixed` has the other parameters that the grid varies, at the values that they keep here."""
+    parameter, subject = points.parameter, f"effect in {the_stratum(name(points.stratum))}"
+    subject = f"With {_at(fixed)}, the {subject}" if fixed else f"The {subject}"
+    throughout = f"for {parameter} from {_searched(points)}"
+    sign = f"changes sign if {parameter} is {_where(points.reversed, points.ends)}"
+    if points.significant is None:
+        return f"{subject} {sign if points.reversed else 'keeps its sign ' + throughout}."
+    departed = {other: value for other, value in points.held.items() if value != baselines[other]}
+    start = f"at {_at({parameter: points.start, **departed})}"
+    if not departed and (parameter, bool(points.start)) != ("xi", True):
+        start = _FITTED.get(parameter.rstrip("01"), start)
+    negation = "not " * (not points.significant)
+    verdict = f"{subject} is {negation}significant at the {100 * alpha:g}% level {start}"
+    if points.changed:
+        change = "stops being" if points.significant else "becomes"
+        verdict += (
+            f". It {change} significant if {parameter} is {_where(points.changed, points.ends)}."
+        )
     else:
         verdict += f", and stays so {throughout}."
-    return verdict + f" The estimate {sign}." * bool(tipping.sign_change)
+    return verdict + f" The estimate {sign}." * bool(points.reversed)
+
+
+def joint_sentence(moves: JointMoves, name: Naming) -> str:
+    change = "stops being" if moves.significant else "becomes"
+    findings = [
+        f"{what} at {count:,} of the grid's {moves.points:,} points"
+        for what, count in (
+            (f"{change} significant", moves.changed),
+            ("changes sign", moves.reversed),
+        )
+        if count
+    ]
+    return (
+        f"With {' and '.join(moves.parameters)} moved at once, the effect in "
+        f"{the_stratum(name(moves.stratum))} "
+        f"{', and '.join(findings) or 'leads to the same conclusion over the whole grid'}."
+    )
 
 
 def tipping_table(
-    tippings: Sequence[Tipping], level: str, joint: Sequence[JointMoves] = ()
+    tippings: Sequence[TippingPoints], joint: Iterable[JointMoves], name: Naming, alpha: float
 ) -> Table:
-    tested = any(tipping.significant is not None for tipping in tippings)
-    header = ["stratum", "parameter", "searched", "sign changes"]
-    rows = []
+    tested = any(each.significant is not None for each in tippings)
+
+    def outcome(significant: bool | None, sign: str, verdict: str) -> list[str]:
+        same, change = ("kept throughout", "lost") if significant else ("never reached", "gained")
+        return [sign or "nowhere", f"{change} {verdict}" if verdict else same][: 1 + tested]
+
+    rows: dict[Stratum, list[list[str]]] = {}
     for each in tippings:
-        change = f"{'lost' if each.significant else 'gained'} {each.verdict_change}"
-        same = "kept throughout" if each.significant else "never reached"
-        cells = [each.stratum, each.parameter, each.searched, each.sign_change or "nowhere"]
-        rows.append(cells + [change if each.verdict_change else same] * tested)
+        sign, verdict = (_where(spans, each.ends) for spans in (each.reversed, each.changed))
+        cells = [each.parameter, _searched(each), *outcome(each.significant, sign, verdict)]
+        rows.setdefault(each.stratum, []).append(cells)
     for moves in joint:
-        change = f"{'lost' if moves.significant else 'gained'} {moves.at(moves.changed)}"
-        same = "kept throughout" if moves.significant else "never reached"
-        sign = moves.at(moves.reversed) if moves.reversed else "nowhere"
-        last = max(j for j, row in enumerate(rows) if row[0] == moves.stratum)
-        cells = [moves.stratum, "together", "the grid", sign]
-        rows.insert(last + 1, cells + [change if moves.changed else same] * tested)
-    header += [f"significance at {level}"] * tested
-    return Table("Tipping points", header, rows, labels=len(header))
+        sign, verdict = (
+            f"at {count:,} of the {moves.points:,} points" * bool(count)
+            for count in (moves.reversed, moves.changed)
+        )
+        together = "both at once" if len(moves.parameters) == 2 else "all at once"
+        rows[moves.stratum].append(
+            [together, "the whole grid", *outcome(moves.significant, sign, verdict)]
+        )
+    header = ["stratum", "parameter", "searched", "sign changes"]
+    header += [f"significance at {100 * alpha:g}%"] * tested
+    body = [[name(stratum), *cells] for stratum, own in rows.items() for cells in own]
+    return Table("Tipping points", header, body, labels=len(header))
+
+
+def _at(values: Mapping[str, float]) -> str:
+    return " and ".join(f"{name} = {value:.3g}" for name, value in values.items())
+
+
+def _searched(points: TippingPoints) -> str:
+    return "{:.3g} to {:.3g}".format(*points.ends)
+
+
+def _where(spans: Sequence[Span], ends: Span) -> str:
+    """Such as "below 0.8 or between 1.2 and 1.9"."""
+    if len(spans) > _MOST_SPANS:
+        return f"in {len(spans)} separate ranges between {spans[0][0]:.3g} and {spans[-1][1]:.3g}"
+
+    def words(low: float, high: float) -> str:
+        if low <= ends[0]:
+            return f"below {high:.3g}"
+        return f"above {low:.3g}" if high >= ends[1] else f"between {low:.3g} and {high:.3g}"
+
+    return " or ".join(words(*span) for span in spans)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from pstrat.compat import Removed
 from pstrat.errors import PStratError, brief
 from pstrat.numerics.tracing import Array
 
@@ -45,6 +46,10 @@ class Estimates(abc.ABC):
     def undefined(self) -> Array:
         """For each estimate, the number of resamples in which it has no value."""
         return np.zeros(len(self.value), dtype=int)
+
+    def without_units(self) -> Estimates:
+        """The same uncertainty, with no value for each patient or cluster."""
+        return self
 
     def take(self, positions: Array | slice | list[int]) -> Estimates:
         # Indexed, so that an undefined estimate does not spread to the others.
@@ -142,12 +147,26 @@ class Influences(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Accelerations:
+    """What BCa intervals need of the `Influences`. A new combination of estimates has none."""
+
+    values: Array
+    known: Array | Removed
+
+    def _replace(self, values: Array) -> Accelerations:
+        return Accelerations(values, Removed())
+
+    def acceleration(self) -> Array:
+        return np.asarray(self.known)
+
+
+@dataclass(frozen=True)
 class BootstrapEstimates(Estimates):
     """`draws` is estimates by replicates, NaN where undefined. `influences` serve BCa."""
 
     draws: Array
     method: str
-    influences: Influences | None
+    influences: Influences | Accelerations | None
 
     def linear(self, matrix: Array) -> Estimates:
         missing = ~np.isfinite(self.draws)
@@ -177,6 +196,12 @@ class BootstrapEstimates(Estimates):
 
     def moved_to(self, value: Array) -> Estimates:
         return replace(self, value=value, draws=self.draws + (value - self.value)[:, None])
+
+    def without_units(self) -> Estimates:
+        if self.influences is None:
+            return self
+        kept = Accelerations(np.zeros((len(self.value), 0)), self.influences.acceleration())
+        return replace(self, influences=kept)
 
     def undefined(self) -> Array:
         return np.asarray(np.isnan(self.draws).sum(axis=1))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pstrat.estimators.stages import Statistic
-from pstrat.inference.estimates import BootstrapEstimates, Estimates
+from pstrat.inference.estimates import BootstrapEstimates, Estimates, NormalEstimates
 from pstrat.inference.resampling import Logits, Resampling
 from pstrat.inference.sandwich import evaluate
 from pstrat.numerics.tracing import Array
@@ -34,6 +34,10 @@ class Jackknife(Resampling):
         return "jackknife" if self.scored.sample.groups is None else "cluster jackknife"
 
     @property
+    def unit(self) -> str:
+        return "observation" if self.scored.sample.groups is None else "cluster"
+
+    @property
     def df(self) -> float:
         sample = self.scored.sample.units
         return (sample.n_groups or sample.nobs) - 1.0
@@ -52,6 +56,12 @@ class JackknifeEstimates(BootstrapEstimates):
     """Each column of `draws` stands for `counts` units."""
 
     counts: Array
+
+    def without_units(self) -> Estimates:
+        deviations = self._scaled_deviations()
+        loadings = np.asarray(np.linalg.qr(np.nan_to_num(deviations).T, mode="r")).T
+        loadings[np.isnan(deviations).any(axis=1)] = np.nan
+        return NormalEstimates(self.value, self.df, loadings, np.eye(loadings.shape[1]))
 
     def _scaled_deviations(self) -> Array:
         defined = np.isfinite(self.draws) @ self.counts

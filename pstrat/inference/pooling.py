@@ -80,6 +80,10 @@ class PooledEstimates(Estimates):
         margin = -special.stdtrit(self.finite_df(), check_alpha(alpha) / 2) * self.std_error()
         return self.value - margin, self.value + margin
 
+    def critical_value(self, alpha: float) -> float:
+        """That of the estimate with the fewest degrees of freedom, for a statement about all."""
+        return -float(special.stdtrit(self.finite_df().min(), check_alpha(alpha) / 2))
+
     def cdf(self, t: Array) -> Array:
         return np.asarray(special.stdtr(self.finite_df(), t))
 

@@ -1,12 +1,11 @@
-"""Effects over a grid of departures from the assumptions, and where they reach zero."""
+"""Effects over a grid of departures from the assumptions."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from pstrat.estimators.departures import ArmDepartures, Departure, Standardized
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages, ScoredSample
 from pstrat.estimators.weighted import Normalized
-from pstrat.inference.estimates import Estimates, arm_contrasts
+from pstrat.inference.estimates import arm_contrasts
+from pstrat.inference.grids import Block, Grid, Scan, nearest_root
 from pstrat.inference.sandwich import Inference
 from pstrat.nuisance.outcome_models import OUTCOME_MODELS, OutcomeModel
 from pstrat.nuisance.scores import VANISHING
@@ -28,16 +28,7 @@ from pstrat.strata import Design, Stratum
 EPSILONS = ("eps1", "eps0")
 
 _INERT = 0.01
-
-Grid = Mapping[str, Array]
-
-
-class Block(NamedTuple):
-    """Some of a grid's effects. `points` has each parameter's value for each of them."""
-
-    strata: list[Stratum]
-    points: dict[str, Array]
-    effects: Estimates
+_SCAN_POINTS = 12
 
 
 def acts_on(design: Design, parameter: str, stratum: Stratum) -> bool:
@@ -75,6 +66,12 @@ class Sensitivity:
         if parameter in EPSILONS:
             return self.scale.null
         return self.design.xi if parameter == "xi" else self.design.odds_ratio or np.inf
+
+    def scan(self, parameter: str, axis: Array) -> Scan:
+        values = np.unique([*axis, self.baseline(parameter)])
+        if parameter in EPSILONS:  # more points cost next to nothing
+            values = np.union1d(values, np.linspace(values[0], values[-1], _SCAN_POINTS))
+        return Scan(values)
 
     def design_at(self, point: Mapping[str, Array | float]) -> Design:
         values = {name: np.asarray(v).item() for name, v in point.items() if name not in EPSILONS}
@@ -206,31 +203,6 @@ def means_above(ceiling: float, sensitivity: Sensitivity, grid: Grid) -> dict[st
     return counts
 
 
-def zero_crossings(
-    sensitivity: Sensitivity,
-    stratum: Stratum,
-    parameter: str,
-    scan: Array,
-    start: float,
-    held: Grid,
-    alpha: float,
-) -> list[float]:
-    """Where the estimate, its lower limit and its upper limit reach zero, nearest to `start`.
-
-    `scan` only brackets the roots. NaN means that there is no change of sign along it.
-    """
-
-    def curves(values: Array) -> Array:
-        blocks = sensitivity.over({**held, parameter: values}, only=stratum)
-        return np.hstack([[b.effects.value, *b.effects.interval(alpha)] for b in blocks])
-
-    at = functools.cache(lambda value: curves(np.array([value]))[:, 0])
-    return [
-        nearest_root(lambda value, j=j: float(at(value)[j]), scan, heights, start)  # type: ignore[misc]
-        for j, heights in enumerate(curves(scan))
-    ]
-
-
 def omitted_covariate_eps(sensitivity: Sensitivity, columns: list[str]) -> dict[str, float]:
     """For each arm, the eps at which an analysis without `columns` finds the full one's mean."""
     full = sensitivity.inference.scored
@@ -273,26 +245,4 @@ def _matching_eps(
         scan,
         term(stages, scan) - target,
         null,
-    )
-
-
-def nearest_root(
-    function: Callable[[float], float], scan: Array, heights: Array, start: float
-) -> float:
-    from scipy import optimize
-
-    changes = np.flatnonzero(np.sign(heights[:-1]) * np.sign(heights[1:]) <= 0)
-    if not changes.size:
-        return np.nan
-    j = min(changes, key=lambda j: min(abs(scan[j] - start), abs(scan[j + 1] - start)))
-    known = {scan[j]: heights[j], scan[j + 1]: heights[j + 1]}
-    if heights[j] == heights[j + 1]:
-        return float(min(known, key=lambda value: abs(value - start)))
-    return float(
-        optimize.brentq(
-            lambda value: known[value] if value in known else function(value),
-            scan[j],
-            scan[j + 1],
-            xtol=1e-8 * (scan[j + 1] - scan[j]),
-        )
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,10 @@ from pstrat.inference.jackknife import Jackknife, refits
 from pstrat.inference.parallel import check_jobs
 from pstrat.inference.sandwich import Inference, Sandwich
 from pstrat.limits import MAX_JACKKNIFE_UNITS, MAX_REPLICATES, MAX_RESAMPLED_OBSERVATIONS, within
+from pstrat.notes import (
+    Note,
+    formula_warning,
+)
 from pstrat.sample import Units
 
 COV_TYPES = ("robust", "bootstrap", "jackknife", "none", "cluster")
@@ -38,10 +42,10 @@ class InferenceChoice:
         for key in self.cov_kwds or {}:
             choose("cov_kwds key", key, known)
 
-    @property
-    def problems(self) -> list[str]:
-        ignored = self.cov_type != "bootstrap" and self.n_boot != REPLICATES
-        return [f'n_boot={self.n_boot!r} is ignored without cov_type="bootstrap".'] * ignored
+    def problems(self) -> Iterator[Note]:
+        if self.cov_type != "bootstrap" and self.n_boot != REPLICATES:
+            text = f'n_boot={self.n_boot!r} is ignored without cov_type="bootstrap".'
+            yield formula_warning("ignored-option", text, option="n_boot")
 
     def check_sizes(self, sample: Units) -> None:
         """Refuse resampling that is past a limit, before any model is fitted."""

@@ -3,29 +3,33 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pstrat.analyses.bounds import check_boundable
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.instrumental import check_instrument
 from pstrat.analyses.methods import choose_estimator, choose_outcome_model
-from pstrat.analyses.tilt import check_tiltable
+from pstrat.analyses.unscored import refuse_learned_shares
 from pstrat.checks.cells import estimator_problems, outcome_problems
 from pstrat.checks.censoring import censoring_problems, follow_up_problems
 from pstrat.checks.inference import cluster_problems
 from pstrat.checks.scores import overlap_problems, score_problems, switch_to_penalized
-from pstrat.errors import PStratError, warn, warn_each
+from pstrat.errors import PStratError
 from pstrat.estimators.base import Estimator
 from pstrat.estimators.outcomes import Measured, Outcome, RestrictedTime
 from pstrat.estimators.robust import MultiplyRobust
 from pstrat.estimators.stages import NuisanceStages, ScoredSample
-from pstrat.estimators.weighted import Stabilized
+from pstrat.estimators.weighted import Normalized, Stabilized
 from pstrat.inference.sandwich import Inference, Sandwich, with_uncertainty
 from pstrat.model.covariance import InferenceChoice
+from pstrat.notes import (
+    Note,
+    aside,
+    tell,
+)
 from pstrat.nuisance import learners
 from pstrat.nuisance.propensity import KnownPropensity, LogitPropensity, Propensity, Randomized
 from pstrat.nuisance.scores import SCORE_MODELS, MultinomialScores, PenalizedScores, ScoreModel
@@ -47,53 +51,42 @@ def raw_shares(stages: NuisanceStages) -> ByCell:
 
 @dataclass
 class ModelFitter:
-    """It gathers the `notes` that the summary will carry; `score_notes` are the design stage's."""
+    """`notes` are those of the collector that it runs in; `score_notes` are the design stage's."""
 
     study: PreparedStudy
     choice: InferenceChoice
+    notes: list[Note]
     n_folds: int = 5
     rng: Any = None
-    notes: list[str] = field(default_factory=list)
-    score_notes: list[str] = field(default_factory=list)
+    score_notes: tuple[Note, ...] = ()
 
     def __post_init__(self) -> None:
         self.choice.check_sizes(self.study.sample.units)
 
     def fit_scores(self) -> Inference:
         inference = with_uncertainty(self.inference(self.scored_sample().design_stage))
-        self.tell(cluster_problems(inference))
+        tell(cluster_problems(inference))
         return inference
 
     def fit_outcome(self, method: str, outcome_model: Any, horizon: float | None) -> OutcomeFit:
         scored, estimator = self.scores_and_estimator(method, outcome_model)
-        self.score_notes = list(self.notes)
+        self.score_notes = tuple(self.notes)
         stages, names = scored.stages(), self.study.names
-        self.tell(outcome_problems(stages, names))
-        self.tell(estimator_problems(stages, estimator, names))
+        tell(outcome_problems(stages, names))
+        tell(estimator_problems(stages, estimator, names))
         outcome = self.outcome(scored, horizon)
         if not estimator.outcome_model.models_failure:  # which does not need that model to be right
-            self.tell(censoring_problems(self.study, outcome))
+            tell(censoring_problems(self.study, outcome))
         inference = self.inference(scored, estimator.outcome_model.learned)
         return OutcomeFit(self.study, inference, estimator, outcome, tuple(self.notes))
 
-    def fit_for_bounds(self, horizon: float | None) -> tuple[Inference, Outcome]:
-        self.choice.refuse_interval()
-        check_boundable(self.study)
-        return self._fit_without_scores(horizon)
-
-    def fit_for_tilt(self) -> Inference:
-        check_tiltable(self.study)
-        return self._fit_without_scores(None)[0]
-
-    def _fit_without_scores(self, horizon: float | None) -> tuple[Inference, Outcome]:
+    def fit_without_scores(self, horizon: float | None, call: str) -> OutcomeFit:
         """Only an odds ratio, which holds given the covariates, needs the scores for the shares."""
+        refuse_learned_shares(self.study, f"{call}()")
         scored = self.scored_sample(needs_scores=self.study.design.odds_ratio is not None)
-        self.tell(outcome_problems(scored.stages(), self.study.names))
-        outcome = self.outcome(scored, horizon, "bounds")
-        self.tell(censoring_problems(self.study, outcome))
-        inference = self.inference(scored)
-        self.tell(cluster_problems(inference))
-        return inference, outcome
+        tell(outcome_problems(scored.stages(), self.study.names))
+        outcome, inference = self.outcome(scored, horizon, call), self.inference(scored)
+        return OutcomeFit(self.study, inference, Normalized(), outcome, tuple(self.notes))
 
     def fit_instrument(self, outcome_model: Any, horizon: float | None) -> OutcomeFit:
         check_instrument(self.study, outcome_model)
@@ -101,15 +94,12 @@ class ModelFitter:
         # A first stage that is negative by chance still has a confidence set, so it is kept.
         learned = learners.is_learner(self.study.options.score_model)
         scored = self.scored_sample(needs_scores=learned, cell_shares=None)
-        self.tell(outcome_problems(scored.stages(), self.study.names))
+        tell(outcome_problems(scored.stages(), self.study.names))
         outcome = self.outcome(scored, horizon, "fit_iv")
-        self.tell(censoring_problems(self.study, outcome))
+        tell(censoring_problems(self.study, outcome))
         inference = self.inference(scored, model.learned)
-        self.tell(cluster_problems(inference, learned=model.learned))
+        tell(cluster_problems(inference, learned=model.learned))
         return OutcomeFit(self.study, inference, MultiplyRobust(model), outcome, tuple(self.notes))
-
-    def tell(self, problems: Iterable[str]) -> None:
-        self.notes += warn_each(problems)
 
     @functools.cached_property
     def seed(self) -> int:
@@ -129,10 +119,13 @@ class ModelFitter:
     def folds(self) -> learners.Folds:
         study = self.study
         folds = learners.Folds.draw(study.sample, self.n_folds, self.seed, study.names.cell)
-        self.notes.append(
-            f"Learners are cross-fitted in {folds.count} folds (rng={self.seed}), and learned "
-            f"scores and propensities are kept {learners.MARGIN:g} from 0 and 1. The standard "
-            "errors then need all three models to be right, the parametric ones included."
+        tell(
+            aside(
+                "folds",
+                f"Learners are cross-fitted in {folds.count} folds (rng={self.seed}), and learned "
+                f"scores and propensities are kept {learners.MARGIN:g} from 0 and 1. The standard "
+                "errors then need all three models to be right, the parametric ones included.",
+            )
         )
         return folds
 
@@ -148,7 +141,7 @@ class ModelFitter:
         """
         propensity, options = self._propensity(), self.study.options
 
-        def fitted(with_scores: bool) -> tuple[ScoredSample, list[str]]:
+        def fitted(with_scores: bool) -> tuple[ScoredSample, list[Note]]:
             study = self.study
             scores = (
                 self._scores(propensity) if with_scores else MultinomialScores(study.design, ())
@@ -167,8 +160,8 @@ class ModelFitter:
         if modelled_shares and self._drop_absent_switchers(scored, modelled_shares):
             scored, problems = fitted(needs_scores)
         if needs_scores:
-            self.tell([*problems, *score_problems(self.study, scored)])
-        self.tell(overlap_problems(scored))
+            tell([*problems, *score_problems(self.study, scored)])
+        tell(overlap_problems(scored))
         return scored
 
     def _drop_absent_switchers(self, scored: ScoredSample, cell_shares: CellShares) -> bool:
@@ -182,7 +175,7 @@ class ModelFitter:
         upper_limit = switched.interval(0.05)[1].item()
         if upper_limit < 0:
             raise wrong_direction(switcher, study.names, shares, significant=True)
-        note = warn(no_switchers_note(study.design, study.names, shares, upper_limit))
+        tell(note := no_switchers_note(study.design, study.names, shares, upper_limit))
         design = study.design.without_switchers()
         self.study = replace(study, design=design, notes=(*study.notes, note))
         return True
@@ -223,12 +216,12 @@ class ModelFitter:
                 f"A survival outcome needs a positive horizon, not {horizon!r}. Call "
                 f"{call}(horizon=t) for the difference in mean survival up to time t."
             )
-        self.tell(follow_up_problems(scored, study.names, float(horizon), "The horizon"))
+        tell(follow_up_problems(scored, study.names, float(horizon), "The horizon"))
         return RestrictedTime(float(horizon))
 
     def inference(self, scored: ScoredSample, learned: bool = False) -> Inference:
         """`learned` says that a model outside `scored` is a learner."""
-        self.tell(self.choice.problems)
+        tell(self.choice.problems())
         return self.choice.inference(scored, lambda: self.seed, learned)
 
     def _scores(self, propensity: Propensity) -> ScoreModel:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
 from pstrat.analyses.bounds import bound_effects
 from pstrat.analyses.effects import principal_effects
 from pstrat.analyses.instrumental import instrumented_effect
-from pstrat.analyses.tilt import tilted_effects
+from pstrat.analyses.scores import ScoreStage
+from pstrat.analyses.tilt import check_tiltable, tilt_of, tilted_effects
 from pstrat.compat import Stored
 from pstrat.errors import PStratError, checks_keywords
 from pstrat.inference.sandwich import with_uncertainty
@@ -20,6 +22,10 @@ from pstrat.inputs.expressions import caller_scope
 from pstrat.inputs.frames import Frame
 from pstrat.model.covariance import REPLICATES, InferenceChoice
 from pstrat.model.fitter import ModelFitter
+from pstrat.notes import (
+    collecting,
+)
+from pstrat.results import legacy
 from pstrat.results.bounds import BoundsResults
 from pstrat.results.effects import PSResults
 from pstrat.results.instrumental import IVResults
@@ -167,9 +173,13 @@ class PSModel(Stored):
         ScoreResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        fitter = ModelFitter(self._clustered_study(choice), choice, folds, rng)
-        inference = fitter.fit_scores()
-        return ScoreResults(self._on(fitter.study), fitter.study, inference, fitter.notes)
+        study = self._clustered_study(choice)
+        with collecting(study.notes) as notes:
+            fitter = ModelFitter(study, choice, notes, folds, rng)
+            inference = fitter.fit_scores()
+        return ScoreResults(
+            self._on(fitter.study), ScoreStage(fitter.study, inference, tuple(notes))
+        )
 
     @checks_keywords
     def fit(
@@ -236,12 +246,12 @@ class PSModel(Stored):
         PSResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        fitter = self._outcome_fitter(choice, folds, rng, outcome_covariates, outcome_range)
-        fit = fitter.fit_outcome(method, outcome_model, horizon)
-        effects = principal_effects(fit)
-        inference = with_uncertainty(fit.inference)
-        scores = ScoreResults(self._on(fit.study), fit.study, inference, fitter.score_notes)
-        return PSResults(effects, scores, cov_type)
+        with self._fitter(choice, folds, rng, outcome_covariates, outcome_range) as fitter:
+            fit = fitter.fit_outcome(method, outcome_model, horizon)
+        stage = ScoreStage(fit.study, with_uncertainty(fit.inference), fitter.score_notes)
+        return PSResults(
+            principal_effects(fit), fit, ScoreResults(self._on(fit.study), stage), cov_type
+        )
 
     @checks_keywords
     def fit_iv(
@@ -280,9 +290,9 @@ class PSModel(Stored):
         IVResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        fitter = self._outcome_fitter(choice, folds, rng, outcome_covariates, outcome_range)
-        fit = fitter.fit_instrument(outcome_model, horizon)
-        return IVResults(fit, instrumented_effect(fit))
+        with self._fitter(choice, folds, rng, outcome_covariates, outcome_range) as fitter:
+            fit = fitter.fit_instrument(outcome_model, horizon)
+        return IVResults(instrumented_effect(fit))
 
     @checks_keywords
     def bounds(
@@ -314,10 +324,10 @@ class PSModel(Stored):
         BoundsResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        fitter = self._outcome_fitter(choice, rng=rng)
-        inference, outcome = fitter.fit_for_bounds(horizon)
-        bounds = bound_effects(fitter.study, inference, outcome, by)
-        return BoundsResults(fitter.study, inference, fitter.notes, bounds)
+        choice.refuse_interval()
+        with self._fitter(choice, rng=rng) as fitter:
+            fit = fitter.fit_without_scores(horizon, "bounds")
+        return BoundsResults(bound_effects(fit, by))
 
     @checks_keywords
     def tilt(
@@ -353,26 +363,33 @@ class PSModel(Stored):
         TiltResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        fitter = self._outcome_fitter(choice, rng=rng)
-        inference = fitter.fit_for_tilt()
-        effects = tilted_effects(fitter.study, inference, {"beta1": beta1, "beta0": beta0})
-        return TiltResults(fitter.study, fitter.notes, effects)
+        with self._fitter(choice, rng=rng) as fitter:
+            check_tiltable(fitter.study)
+            fit = fitter.fit_without_scores(None, "tilt")
+        tilt = tilt_of(fit)
+        return TiltResults(tilted_effects(fit, tilt, {"beta1": beta1, "beta0": beta0}), tilt)
 
-    def _outcome_fitter(
+    def _migrate(self, written: int) -> None:
+        legacy.migrate_study(self._study)
+
+    @contextmanager
+    def _fitter(
         self,
         choice: InferenceChoice,
         folds: int = 5,
         rng: Any = None,
         covariates: str | None = None,
         ends: tuple[float, float] | None = None,
-    ) -> ModelFitter:
+    ) -> Iterator[ModelFitter]:
         if self._study.sample.outcome is None:
             raise PStratError(
                 "This model has no outcome, so only fit_scores() applies. Put the outcome left of "
                 "the ~."
             )
-        study = with_outcome_covariates(self._clustered_study(choice), covariates)
-        return ModelFitter(with_outcome_range(study, ends), choice, folds, rng)
+        study = self._clustered_study(choice)
+        with collecting(study.notes) as notes:
+            study = with_outcome_range(with_outcome_covariates(study, covariates), ends)
+            yield ModelFitter(study, choice, notes, folds, rng)
 
     def _clustered_study(self, choice: InferenceChoice) -> PreparedStudy:
         request, groups = self._study.request, choice.groups
@@ -382,7 +399,8 @@ class PSModel(Stored):
                     "cov_type=\"cluster\" needs clusters. Pass cov_kwds={'groups': ...}."
                 )
             return self._study
-        return prepare(request.clustered_by(groups, self.formula))
+        with collecting(heard=self._study.notes):
+            return prepare(request.clustered_by(groups, self.formula))
 
     def _on(self, study: PreparedStudy) -> PSModel:
         if study is self._study:

@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pstrat.analyses.balance import Balance, Profile, joint_balance
+from pstrat.analyses.balance import Balance, Profile
 from pstrat.display import plots
 from pstrat.display.numbers import numbers
-from pstrat.display.tables import Report, Table, decimals_for, fixed, number
+from pstrat.display.tables import Table, decimals_for, fixed, number
 from pstrat.errors import checks_keywords, choose
-from pstrat.inference.hypotheses import Wald
-from pstrat.inference.sandwich import Inference
-from pstrat.results.background import Aside, fit_gist, in_brief
-from pstrat.results.base import Results, crossed, tidy_frame, wald_results, wald_sentence
-from pstrat.specification.study import PreparedStudy
+from pstrat.notes import Note, aside, remark
+from pstrat.results.base import crossed, tidy_frame, wald_results, wald_sentence
+from pstrat.results.fit import FitResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class BalanceResults(Results):
+class BalanceResults(FitResults):
     """The weighted difference between the arms in each covariate, for each stratum.
 
     Under a right score model each is zero but for chance. `tidy` adds ``mean_treated``,
@@ -30,25 +28,15 @@ class BalanceResults(Results):
     over the covariate's standard deviation in the whole sample, the same before and after.
     """
 
-    _exhibited = ("Covariate balance after weighting", "Difference")
-
-    def __init__(
-        self, study: PreparedStudy, inference: Inference, notes: Iterable[str], balance: Balance
-    ) -> None:
-        super().__init__(study, inference, [*notes, *balance.notes])
-        self._gaps, self._standardized = balance.gaps, balance.standardized
-        self._index = crossed(study.design.targets, covariate=balance.covariates)
-        self._extras = {
-            "mean_treated": balance.treated,
-            "mean_control": balance.control,
-            "std_diff_before": balance.before,
-            "std_diff_after": balance.standardized.value,
-        }
+    record: Balance
+    _title = "Covariate Balance"
+    _caption = "Covariate balance after weighting"
+    _heading = "Difference"
 
     @property
     def joint_test(self) -> Any:
         """The test that all differences are zero: statsmodels' ``ContrastResults``."""
-        return wald_results(self._joint())
+        return wald_results(self.record.joint)
 
     @checks_keywords
     def plot(self, ax: Axes | None = None, *, kind: str = "t") -> Axes:
@@ -69,7 +57,7 @@ class BalanceResults(Results):
         if choose("kind", kind, ("t", "love")) == "t":
             label = "Balance t-statistic (dashed: 5% critical values)"
             return plots.dots(
-                ax, rows, self._styles, "statistic", label, self._gaps.critical_value(0.05)
+                ax, rows, self._styles, "statistic", label, self.record.gaps.critical_value(0.05)
             )
         label = "Standardized difference, treated less control (dashed: 0.1)"
         return plots.dots(ax, rows, self._styles, "std_diff_after", label, 0.1, "std_diff_before")
@@ -78,13 +66,20 @@ class BalanceResults(Results):
         means = {"mean_treated": "treated", "mean_control": "control"}
         return self.tidy(alpha).rename(columns=means)
 
-    def _joint(self) -> Wald:
-        return joint_balance(self._standardized)
+    def _methods(self) -> dict[str, str | None]:
+        return {"Score model": self.setting.score_model}
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
-        return tidy_frame(self._index, self._gaps, alpha).assign(**self._extras)
+        record = self.record
+        index = crossed(self.setting.design.targets, covariate=record.covariates)
+        return tidy_frame(index, record.gaps, alpha).assign(
+            mean_treated=record.treated,
+            mean_control=record.control,
+            std_diff_before=record.before,
+            std_diff_after=record.standardized.value,
+        )
 
-    def _report(self, alpha: float) -> Report:
+    def _tables(self, alpha: float) -> list[Table]:
         frame, rows = self._shown(self._tidy(alpha)), []
         for row in frame.to_dict("records"):
             decimals = decimals_for([row["std_error"] * 10])
@@ -101,37 +96,36 @@ class BalanceResults(Results):
                 ]
             )
         header = ["stratum", "covariate", "treated", "control", "before", "after", "t", "P>|t|"]
-        flagged = int((frame["p_value"] < alpha).sum())
-        sentences = [
-            f"{flagged} of {len(frame)} differences {'has' if flagged == 1 else 'have'} p < "
-            f"{alpha:g}; chance alone would give about {alpha * len(frame):.1f}."
-        ]
-        if (frame["std_error"] > 0).any():
-            sentences.append(f"Joint test of balance: {wald_sentence(self._joint())}.")
-        notes = [
-            "Treated and control are weighted means.",
-            Aside(
-                "Before and after are their difference, without and with the weights, over the "
-                "covariate's standard deviation in the whole sample."
-            ),
-            Aside(
-                "Imbalance suggests a wrong score model: add powers or interactions. Balance "
-                "cannot confirm principal ignorability."
-            ),
-            *in_brief(fit_gist(self._study, self._inference, outcome=False)),
-        ]
-        if self._inference.scored.learned:
-            notes.insert(
-                2, "The tests hold the learners' predictions fixed, so they are only a guide."
-            )
-        table = Table("Weighted means and standardized differences", header, rows, labels=2)
-        facts = self._facts(
-            ("Score model", self._inference.scored.scores.description), outcome=False
+        return [Table("Weighted means and standardized differences", header, rows, labels=2)]
+
+    def _sentences(self, alpha: float) -> Iterator[str]:
+        gaps = self.record.gaps
+        flagged, count = int((gaps.p_value() < alpha).sum()), len(gaps.value)
+        yield (
+            f"{flagged} of {count} differences {'has' if flagged == 1 else 'have'} p < "
+            f"{alpha:g}; chance alone would give about {alpha * count:.1f}."
         )
-        return Report("Covariate Balance", facts, sentences, [table], notes)
+        if (gaps.std_error() > 0).any():
+            yield f"Joint test of balance: {wald_sentence(self.record.joint)}."
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        yield remark("weighted-means", "Treated and control are weighted means.")
+        yield aside(
+            "before-and-after",
+            "Before and after are their difference, without and with the weights, over the "
+            "covariate's standard deviation in the whole sample.",
+        )
+        if self.setting.learned:
+            text = "The tests hold the learners' predictions fixed, so they are only a guide."
+            yield remark("fixed-learners", text)
+        yield aside(
+            "imbalance",
+            "Imbalance suggests a wrong score model: add powers or interactions. Balance "
+            "cannot confirm principal ignorability.",
+        )
 
 
-class ProfileResults(Results):
+class ProfileResults(FitResults):
     """The mean of each covariate in each stratum.
 
     The means are augmented by the score model's residuals, so in a randomized trial they hold
@@ -139,30 +133,25 @@ class ProfileResults(Results):
     covariate's range, which gives a warning.
     """
 
-    _exhibited = ("Covariate means by stratum", "Mean")
-
-    def __init__(
-        self, study: PreparedStudy, inference: Inference, notes: Iterable[str], profile: Profile
-    ) -> None:
-        super().__init__(study, inference, [*notes, *profile.notes])
-        self._names, self._means = profile.covariates, profile.means
-        self._standardized = profile.standardized
-        self._index = crossed(study.design.strata, covariate=profile.covariates)
+    record: Profile
+    _title = "Stratum Profiles"
+    _caption = "Covariate means by stratum"
+    _heading = "Mean"
 
     @property
     def means(self) -> pd.DataFrame:
         """The means, covariates by strata."""
-        return self._wide(self._means.value)
+        return self._wide(self.record.means.value)
 
     @property
     def bse(self) -> pd.DataFrame:
         """The standard errors of `means`."""
-        return self._wide(self._means.std_error())
+        return self._wide(self.record.means.std_error())
 
     @checks_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw each stratum's standardized means with 95% intervals, and return the axes."""
-        rows = self._with_terms_shown(tidy_frame(self._index, self._standardized, 0.05))
+        rows = self._with_terms_shown(tidy_frame(self._index, self.record.standardized, 0.05))
         label = "Stratum mean less sample mean, in standard deviations"
         return plots.dots(ax, rows, self._styles, "estimate", label, guide=None)
 
@@ -170,16 +159,16 @@ class ProfileResults(Results):
         return self.tidy(alpha).drop(columns="p_value")  # nobody asks whether a mean is zero
 
     def _wide(self, values: Any) -> pd.DataFrame:
-        strata = [u.name for u in self._study.design.strata]
-        return pd.DataFrame(values.reshape(len(strata), -1).T, self._names, strata)
+        strata = [u.name for u in self.setting.design.strata]
+        return pd.DataFrame(values.reshape(len(strata), -1).T, self.record.covariates, strata)
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
-        return tidy_frame(self._index, self._means, alpha)
+        return tidy_frame(self._index, self.record.means, alpha)
 
-    def _report(self, alpha: float) -> Report:
+    def _tables(self, alpha: float) -> list[Table]:
         rows = []
         for name, means, errors in zip(
-            self._names, self.means.to_numpy(), self.bse.to_numpy(), strict=True
+            self.record.covariates, self.means.to_numpy(), self.bse.to_numpy(), strict=True
         ):
             decimals = decimals_for(errors)
             rows.append(
@@ -192,6 +181,11 @@ class ProfileResults(Results):
                 ]
             )
         header = ["covariate", *(self._styles[name].label for name in self.means.columns)]
-        notes = in_brief(fit_gist(self._study, self._inference, outcome=False))
-        table = Table("Means (standard errors)", header, rows)
-        return Report("Stratum Profiles", self._facts(outcome=False), (), [table], notes)
+        return [Table("Means (standard errors)", header, rows)]
+
+    def _methods(self) -> dict[str, str | None]:
+        return {}
+
+    @property
+    def _index(self) -> dict[str, Any]:
+        return crossed(self.setting.design.strata, covariate=self.record.covariates)

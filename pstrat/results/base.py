@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 import abc
-import functools
-import inspect
-from collections.abc import Iterable, Sequence
+import copy
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from pstrat.analyses.record import Record
 from pstrat.compat import Stored
+from pstrat.display.manuscript import Exhibit
 from pstrat.display.numbers import check_digits
-from pstrat.display.plots import Style, forest
-from pstrat.display.tables import Report, Table, estimate_table, fixed
-from pstrat.errors import PStratError, Warned, brief, checks_keywords, choose
+from pstrat.display.tables import Report, Table, fixed
+from pstrat.errors import PStratError, brief, checks_keywords
 from pstrat.inference.estimates import Estimates, check_alpha
 from pstrat.inference.hypotheses import Wald
-from pstrat.inference.sandwich import Inference
-from pstrat.results import storage
-from pstrat.specification.assumptions import short_name
-from pstrat.specification.names import nameable_strata
-from pstrat.specification.study import PreparedStudy
+from pstrat.inference.pooling import PooledEstimates
+from pstrat.notes import Note
+from pstrat.results import legacy, storage
 from pstrat.strata import Stratum
 
 if TYPE_CHECKING:
@@ -35,22 +33,26 @@ class Results(Stored, abc.ABC):
     """The base of every results class.
 
     Results are made by a model's methods, never directly. Printing one shows its summary.
+
+    Attributes
+    ----------
+    record : Record
+        The plain facts that were found. Its fields may change between releases.
     """
 
-    #: What `remove_data` computed before the rows went, by the method's name and alpha.
-    _kept: dict[tuple[str, float], Any] | None = None
-    #: The title in `pstrat.table` and the heading of its estimates, if not the summary's.
-    _exhibited: ClassVar[tuple[str, str] | None] = None
+    #: The title of the summary.
+    _title: ClassVar[str]
 
-    def __init__(
-        self, study: PreparedStudy, inference: Inference, notes: Iterable[str] = ()
-    ) -> None:
-        self._study, self._inference, self._notes = study, inference, list(notes)
+    def __init__(self, record: Record) -> None:
+        self.record = record
 
-    @functools.cached_property
-    def nobs(self) -> int:
-        """The number of observations used."""
-        return self._study.sample.units.nobs
+    def _migrate(self, written: int) -> None:
+        self.__dict__ = legacy.migrated(type(self).__name__, vars(self))
+
+    @property
+    def warnings(self) -> list[Note]:
+        """The warnings that these results gave, each with its ``code``, ``kind`` and ``facts``."""
+        return [note for note in self.record.notes if note.is_warning]
 
     @checks_keywords
     def summary(self, alpha: float = 0.05, *, digits: int | None = None) -> Summary:
@@ -72,11 +74,7 @@ class Results(Stored, abc.ABC):
         """
         from pstrat.display.summary import Summary
 
-        digits, report = check_digits(digits), self._reported(alpha)
-        notes = [*report.notes, *self._study.notes, *self._notes]
-        warnings = dict.fromkeys(note for note in notes if isinstance(note, Warned))
-        others = dict.fromkeys(note for note in notes if note not in warnings)
-        return Summary(report._replace(notes=list(others)), list(warnings), digits)
+        return Summary(self.report(alpha), list(map(str, self.warnings)), check_digits(digits))
 
     @checks_keywords
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -93,8 +91,7 @@ class Results(Stored, abc.ABC):
             ``stratum`` and the other columns that index a row, then ``estimate``, ``std_error``,
             ``statistic``, ``p_value``, ``conf_low`` and ``conf_high``.
         """
-        kept = (self._kept or {}).get(("tidy", check_alpha(alpha)))
-        return self._tidy(alpha) if kept is None else kept.copy()
+        return self._tidy(check_alpha(alpha))
 
     @checks_keywords
     def save(self, fname: storage.File, remove_data: bool = False) -> None:
@@ -108,109 +105,92 @@ class Results(Stored, abc.ABC):
             Leave the data out of the file, as `remove_data` does; these results keep theirs.
             Otherwise **the file holds the whole data frame**.
         """
-        removed = check_flag("remove_data", remove_data)
-        storage.write(storage.without_rows(self, ()) if removed else self, fname)
+        saved = copy.copy(self)
+        if check_flag("remove_data", remove_data):
+            saved.remove_data()
+        storage.write(saved, fname)
 
     def remove_data(self) -> None:
         """Drop every patient's row from these results, so that they can be shared.
 
-        They keep their estimates and tests, and their summaries and tables at alpha = 0.1, 0.05
-        and 0.01. Anything that needs the rows, such as ``sensitivity()``, ``predict()`` or the
-        plot of the scores, is then an error. The model and other results keep their data.
+        They keep their estimates, tests, summaries and tables, and any tipping points at alpha =
+        0.1, 0.05 and 0.01. Anything that needs the rows, such as ``sensitivity()`` or the plot of
+        the scores, is then an error. The model and other results keep their data.
         """
-        if self._kept is not None:
-            return
-        kept = {
-            (name, alpha): make(alpha)
-            for name, make in (("tidy", self._tidy), ("report", self._report))
-            for alpha in storage.KEPT_ALPHAS
-        }
-        for name, member in inspect.getmembers(type(self)):
-            if isinstance(member, functools.cached_property):
-                getattr(self, name)
-        sample = self._study.sample
-        lengths = {len(sample), len(sample.units), len(self._study.request.frame)}
-        vars(self).update(storage.without_rows(vars(self), lengths))
-        self._kept = storage.without_rows(kept, ())
+        self.record = self.record.without_rows()
 
     @abc.abstractmethod
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the results on `ax`, or on new axes, and return the axes."""
 
-    @abc.abstractmethod
-    def _tidy(self, alpha: float) -> pd.DataFrame: ...
+    def report(self, alpha: float = 0.05) -> Report:
+        """What `summary` formats: its title, facts, sentences, tables and notes."""
+        tables, sentences = self._tables(check_alpha(alpha)), list(self._sentences(alpha))
+        notes = [*self._remarks(alpha), *self._background(), *self.record.notes]
+        texts = dict.fromkeys(note.text for note in notes if note.text and not note.is_warning)
+        return Report(self._full_title, self._facts(), sentences, tables, list(texts))
 
-    @abc.abstractmethod
-    def _report(self, alpha: float) -> Report: ...
-
-    def _reported(self, alpha: float) -> Report:
-        return (self._kept or {}).get(("report", check_alpha(alpha))) or self._report(alpha)
-
-    def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
-        """The rows for `pstrat.table`; see `pstrat.display.manuscript.Exhibit`."""
-        return self.tidy(alpha)
+    def exhibit(self, alpha: float = 0.05) -> Exhibit:
+        """What `pstrat.table` lays out: the rows, their headings and the footnote's sentences."""
+        rows = self._shown(self._manuscript_rows(check_alpha(alpha)))
+        keys = list(rows.columns[: rows.columns.get_loc("estimate")])
+        absent = "not reached" if "q" in keys else "not estimated"  # a quantile of survival
+        footnote = list(dict.fromkeys(self._footnote(alpha)))
+        return Exhibit(rows, keys, self._heading, self._caption, footnote, absent)
 
     def __repr__(self) -> str:
-        return self.summary().as_text()
+        return repr(self.summary())
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    @property
-    def _styles(self) -> dict[str, Style]:
-        strata = nameable_strata(self._study.design)
-        return {u.name: Style(self._name(u), j) for j, u in enumerate(strata)}
+    # What a subclass gives: the first two always, and the others where it has more to say.
 
-    def _name(self, stratum: Stratum) -> str:
-        return self._study.names.stratum(self._study.design, stratum)
+    @abc.abstractmethod
+    def _tidy(self, alpha: float) -> pd.DataFrame: ...
 
-    @property
-    def _aliases(self) -> dict[str, str]:
-        return self._study.names.aliases(self._study.design)
+    @abc.abstractmethod
+    def _tables(self, alpha: float) -> list[Table]: ...
 
-    def _label(self, term: str) -> str:
-        return self._study.names.term(term)
+    def _facts(self) -> list[tuple[str, str]]:
+        return []
+
+    def _sentences(self, alpha: float) -> Iterable[str]:
+        """The findings in words, above the tables."""
+        return ()
+
+    def _remarks(self, alpha: float) -> Iterable[Note]:
+        """Notes on how to read these results."""
+        return ()
+
+    def _background(self) -> Iterable[Note]:
+        return ()
+
+    def _footnote(self, alpha: float) -> Iterator[str]:
+        notes = (*self._remarks(alpha), *self.record.notes)
+        return (note.brief for note in notes if note.brief and note.kind != "assumption")
+
+    def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
+        """The rows of an `Exhibit`, under the names that `tidy` uses."""
+        return self.tidy(alpha)
 
     def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A tidy frame with its strata, variables and terms named as readers see them."""
-        strata = self._study.names.strata(self._study.design, frame["stratum"])
-        return self._with_terms_shown(frame).assign(stratum=strata)
+        return frame
 
-    def _with_terms_shown(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """For plots, which find a stratum's style by its name."""
-        columns = [name for name in ("covariate", "variable", "term") if name in frame]
-        return frame.assign(**{name: list(map(self._label, frame[name])) for name in columns})
+    @property
+    def _full_title(self) -> str:
+        return self._title
 
-    def _chosen(self, name: str, strata: Sequence[Stratum]) -> Stratum:
-        """The stratum with this name, in `tidy` or as summaries show it."""
-        by_name = {u.name: u for u in strata}
-        named = {word: by_name[own] for word, own in self._aliases.items() if own in by_name}
-        return named[choose("stratum", name, named)]
+    @property
+    def _heading(self) -> str:
+        """What the estimates are, as the heading of their column."""
+        return "Effect"
 
-    def _table(
-        self, title: str, frame: pd.DataFrame, labels: Sequence[str], alpha: float, **layout: Any
-    ) -> Table:
-        use_t = bool(np.isfinite(self._inference.df))
-        return estimate_table(title, self._shown(frame), labels, alpha, use_t, **layout)
-
-    def _forest(self, ax: Axes | None, rows: pd.DataFrame, xlabel: str, null: float = 0.0) -> Axes:
-        labelled = rows if "label" in rows else rows.assign(label=self._shown(rows)["stratum"])
-        return forest(ax, labelled, self._styles, xlabel, null)
-
-    def _facts(self, *own: tuple[str, str], outcome: bool = True) -> list[tuple[str, str]]:
-        study, names = self._study, self._study.names
-        groups = study.sample.units.n_groups
-        return [
-            *([("Outcome", str(names.outcome))] if outcome else []),
-            ("Intermediate", names.intermediate),
-            ("Treatment", names.treatment),
-            ("Monotonicity", short_name(study.design)),
-            *own,
-            ("No. Observations", str(self.nobs)),
-            ("Rows dropped", str(study.dropped)),
-            *([("No. Clusters", str(groups))] if groups else []),
-            ("Covariance Type", self._inference.description),
-        ]
+    @property
+    def _caption(self) -> str:
+        """What is estimated, as the title of a table."""
+        return self._title
 
 
 @checks_keywords
@@ -244,6 +224,9 @@ def check_flag(option: str, value: object, default: bool = False) -> bool:
 
 def tidy_frame(index: dict[str, Any], estimates: Estimates, alpha: float) -> pd.DataFrame:
     low, high = estimates.interval(alpha)
+    pooled = {}
+    if isinstance(estimates, PooledEstimates):
+        pooled = {"df": estimates.own_df(), "fmi": estimates.missing_information()}
     return pd.DataFrame(
         {
             **index,
@@ -253,6 +236,7 @@ def tidy_frame(index: dict[str, Any], estimates: Estimates, alpha: float) -> pd.
             "p_value": estimates.p_value(),
             "conf_low": low,
             "conf_high": high,
+            **pooled,
         }
     )
 

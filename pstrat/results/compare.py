@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +10,12 @@ import pandas as pd
 
 from pstrat.analyses.compare import INTENTION_TO_TREAT, WHOLE_SAMPLE, Comparison, common_assumptions
 from pstrat.display.forest import forest
-from pstrat.display.tables import Report, Table
+from pstrat.display.tables import Table
 from pstrat.errors import checks_keywords
-from pstrat.results.background import Aside
+from pstrat.notes import Note, aside
 from pstrat.results.base import tidy_frame
 from pstrat.results.bounds import BoundsResults, as_exhibited, paired
-from pstrat.results.fit import OutcomeResults
+from pstrat.results.fit import FitResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,21 +23,16 @@ if TYPE_CHECKING:
 _BOUNDS = ("lower bound", "upper bound")
 
 
-class ComparisonResults(OutcomeResults):
+class ComparisonResults(FitResults):
     """Intention to treat, the naive comparison, the Wald estimate, each method and the bounds.
 
     `tidy` has a ``method`` column, and ends with the ``assumption`` that each row needs. Rows
     that belong to no stratum have the stratum "all".
     """
 
-    _reweighted = False
-
-    def __init__(self, comparison: Comparison) -> None:
-        fit, bounds = comparison.fit, comparison.bounds
-        super().__init__(fit, comparison.notes)
-        self._rows, self._remarks = comparison.rows, comparison.remarks
-        self._reweighted = comparison.reweighted
-        self._bounds = bounds and BoundsResults(fit.study, fit.inference, (), bounds)
+    record: Comparison
+    _title = "Comparison of Methods"
+    _heading = "Estimate"
 
     @checks_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -49,7 +44,7 @@ class ComparisonResults(OutcomeResults):
         shown = self._shown(rows)["stratum"]
         headings = shown.where(rows["stratum"] != WHOLE_SAMPLE, "Whole sample")
         rows = rows.assign(heading=headings, label=self._shown(rows)["method"])
-        xlabel = f"Effect on {self._fit.quantity}, with 95% interval"
+        xlabel = f"Effect on {self.setting.quantity}, with 95% interval"
         return forest(ax, rows, self._styles, xlabel, cut_wide=True)
 
     def _with_bounds_paired(
@@ -66,7 +61,7 @@ class ComparisonResults(OutcomeResults):
         return self._with_bounds_paired(alpha, as_exhibited)
 
     def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
-        marked = {INTENTION_TO_TREAT: INTENTION_TO_TREAT + " (reweighted)" * self._reweighted}
+        marked = {INTENTION_TO_TREAT: INTENTION_TO_TREAT + " (reweighted)" * self.record.reweighted}
         return super()._shown(frame).assign(method=frame["method"].replace(marked))
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
@@ -74,14 +69,16 @@ class ComparisonResults(OutcomeResults):
             tidy_frame({"stratum": strata, "method": method}, estimates, alpha).assign(
                 assumption=assumption
             )
-            for strata, method, assumption, estimates in self._rows
+            for strata, method, assumption, estimates in self.record.rows
         ]
-        if self._bounds is not None:
-            bounds = self._bounds.tidy(alpha).rename(columns={"bound": "method"})
+        if self.record.bounds is not None:
+            bounds = (
+                BoundsResults(self.record.bounds).tidy(alpha).rename(columns={"bound": "method"})
+            )
             frames.append(
                 bounds.assign(
                     method=bounds["method"] + " bound",
-                    assumption=", ".join(common_assumptions(self._fit)),
+                    assumption=", ".join(common_assumptions(self.setting)),
                 )
             )
         frame = pd.concat(frames, ignore_index=True)
@@ -90,18 +87,22 @@ class ComparisonResults(OutcomeResults):
             np.argsort([order.index(s) for s in frame["stratum"]], kind="stable")
         ].reset_index(drop=True)
 
-    def _report(self, alpha: float) -> Report:
+    def _tables(self, alpha: float) -> list[Table]:
         frame = self._tidy(alpha)
-        title = f"Effects of {self._study.names.treatment} on {self._fit.quantity}"
         needs = frame.assign(method=frame["method"].replace(dict.fromkeys(_BOUNDS, "bounds")))
         needs = needs.drop_duplicates("method")[["method", "assumption"]]
-        tables = [
-            self._table(title, frame, ["stratum", "method"], alpha, name="estimate", tests=False),
+        return [
+            self._table(
+                self._caption, frame, ["stratum", "method"], alpha, name="estimate", tests=False
+            ),
             Table("What each needs", ["method", "assumption"], needs.to_numpy().tolist(), labels=2),
         ]
-        bounds = [Aside("Both rows of a pair of bounds show the interval for the effect.")] * (
-            self._bounds is not None
-        )
-        notes = [*self._remarks, *bounds, *self._briefly()]
-        facts = self._facts(("Score model", self._inference.scored.scores.description))
-        return Report("Comparison of Methods", facts, (), tables, notes)
+
+    def _methods(self) -> dict[str, str | None]:
+        return {"Score model": self.setting.score_model}
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        if self.record.bounds is not None:
+            yield aside(
+                "paired-rows", "Both rows of a pair of bounds show the interval for the effect."
+            )

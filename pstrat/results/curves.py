@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pstrat.analyses.curves import Curves
 from pstrat.display import plots
-from pstrat.display.panels import panels, round_times
-from pstrat.display.tables import Report, Table, decimals_for, number
+from pstrat.display.panels import panels
+from pstrat.display.tables import Table, decimals_for, number
 from pstrat.errors import PStratError, checks_keywords, choose
-from pstrat.estimators.at_risk import numbers_at_risk
 from pstrat.inference.curves import Piece
+from pstrat.notes import Note, aside, remark
 from pstrat.numerics.grids import thinned
 from pstrat.results.base import check_flag, crossed, tidy_frame
-from pstrat.results.fit import OutcomeResults
+from pstrat.results.fit import FitResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,50 +26,15 @@ _ARMS = ["treated", "control", "difference"]
 _SUMMARY_POINTS = 9
 
 
-class _Kind(NamedTuple):
-    title: str
-    column: str
-    xlabel: str
-    ylabel: str
-    is_probability: bool
-
-
-def distribution_results(curves: Curves) -> CurveResults:
-    name = curves.fit.study.names.outcome
-    return CurveResults(
-        curves, _Kind("Outcome Distributions", "at", str(name), f"P({name} <= value)", True)
-    )
-
-
-def quantile_results(curves: Curves) -> CurveResults:
-    name = curves.fit.study.names.outcome
-    if curves.fit.horizon is not None:
-        label = "Time by which a share q has had the event"
-        return CurveResults(curves, _Kind("Survival Times", "q", "q", label, False))
-    return CurveResults(
-        curves, _Kind("Outcome Quantiles", "q", "Quantile level", f"Quantile of {name}", False)
-    )
-
-
-def survival_results(curves: Curves) -> CurveResults:
-    study = curves.fit.study
-    outcome = study.request.formula.outcome
-    time = study.names.labels.get(outcome.columns[0], "Time") if outcome else "Time"
-    return CurveResults(
-        curves, _Kind("Survival Curves", "time", time, "Survival probability", True)
-    )
-
-
-class CurveResults(OutcomeResults):
+class CurveResults(FitResults):
     """A curve for each stratum under treatment and under control, and their difference.
 
     `tidy` is indexed by ``stratum``, ``arm`` ("treated", "control" or "difference") and ``at``,
     ``q`` or ``time``. Intervals are pointwise.
     """
 
-    def __init__(self, curves: Curves, kind: _Kind) -> None:
-        super().__init__(curves.fit, curves.notes)
-        self._kind, self._pieces = kind, curves.pieces
+    record: Curves
+    _heading = "Difference"
 
     @checks_keywords
     def plot(
@@ -101,45 +65,53 @@ class CurveResults(OutcomeResults):
         matplotlib.axes.Axes
             The first panel. Its ``figure.axes`` has them all.
         """
-        rows, about = self.tidy(), self._kind
+        rows, column = self.tidy(), self.record.column
         difference = choose("kind", kind, ("arms", "difference")) == "difference"
         rows = rows[(rows["arm"] == "difference") == difference]
         if stratum is not None:
-            rows = rows[rows["stratum"] == self._chosen(stratum, self._study.design.targets).name]
-        labels = (about.xlabel, about.ylabel + ", treated less control" * difference)
+            rows = rows[rows["stratum"] == self._chosen(stratum, self.setting.design.targets).name]
+        labels = (self.record.axis, self._caption + ", treated less control" * difference)
         axes = None if ax is None else list(np.ravel(np.array(ax, dtype=object)))
         count, single = rows["stratum"].nunique(), axes is not None and len(axes) == 1
         in_panels = not difference and (count == 1 or not single)
-        countable = in_panels and self._at_risk is not None
+        countable = in_panels and bool(self.record.at_risk)
         counted = check_flag("at_risk", at_risk, default=countable and not single)
         if counted and not countable:
             raise PStratError(
                 "Numbers at risk go under the survival curves of the two arms, in a panel for each "
                 "stratum. Leave at_risk out, or draw survival() with one Axes for each stratum."
             )
-        drawing: tuple[Any, ...] = (rows, self._styles, about.column, labels)
+        drawing: tuple[Any, ...] = (rows, self._styles, column, labels)
         if not in_panels:
             one: Any = axes[0] if axes and single else ax
-            return plots.curves(one, *drawing, steps=about.is_probability)
-        counts = self._at_risk[count == 1] if self._at_risk and counted else None
-        return panels(axes, *drawing, steps=about.is_probability, at_risk=counts)
+            return plots.curves(one, *drawing, steps=column != "q")
+        counts = self._at_risk(count == 1) if counted else None
+        return panels(axes, *drawing, steps=column != "q", at_risk=counts)
 
-    @functools.cached_property
-    def _at_risk(self) -> dict[bool, pd.DataFrame] | None:
-        """For survival curves, the numbers at the ticks of a lone panel and of a narrow one."""
-        if self._kind.column != "time":
-            return None
-        stages, last = self._inference.scored.stages(), self._pieces[-1].points[-1]
-        tables = {}
-        for alone in (True, False):
-            times = round_times(last, alone)
-            counts = {
-                (u.name, arm): numbers_at_risk(stages, u, cell, times)
-                for u in self._study.design.targets
-                for arm, cell in zip(_ARMS, u.cells, strict=False)
-            }
-            tables[alone] = pd.DataFrame(counts, times).T
-        return tables
+    def _at_risk(self, alone: bool) -> pd.DataFrame:
+        times, counts = self.record.at_risk[alone]
+        cells = [(u.name, arm) for u in self.setting.design.targets for arm in _ARMS[:2]]
+        return pd.DataFrame(counts, pd.MultiIndex.from_tuples(cells), times)
+
+    @property
+    def _words(self) -> tuple[str, str]:
+        """What the curves are, and what their heights are."""
+        name = self.setting.names.outcome
+        if self.record.column == "q" and self.setting.horizon is not None:
+            return "Survival Times", "Time by which a share q has had the event"
+        return {
+            "at": ("Outcome Distributions", f"P({name} <= value)"),
+            "q": ("Outcome Quantiles", f"Quantile of {name}"),
+            "time": ("Survival Curves", "Survival probability"),
+        }[self.record.column]
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return f"{self._words[0]} by Stratum"
+
+    @property
+    def _caption(self) -> str:
+        return self._words[1]
 
     def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
         frame = self.tidy(alpha)
@@ -150,34 +122,37 @@ class CurveResults(OutcomeResults):
 
     def _index_of(self, piece: Piece) -> dict[str, Any]:
         return crossed(
-            self._study.design.targets, arm=_ARMS, **{self._kind.column: list(piece.points)}
+            self.setting.design.targets, arm=_ARMS, **{self.record.column: list(piece.points)}
         )
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
         frames = [
-            tidy_frame(self._index_of(piece), piece.estimates, alpha) for piece in self._pieces
+            tidy_frame(self._index_of(piece), piece.estimates, alpha)
+            for piece in self.record.pieces
         ]
         curve = np.concatenate(
-            [np.arange(len(f)) // len(p.points) for f, p in zip(frames, self._pieces, strict=True)]
+            [
+                np.arange(len(f)) // len(p.points)
+                for f, p in zip(frames, self.record.pieces, strict=True)
+            ]
         )
         frame = pd.concat(frames).iloc[np.argsort(curve, kind="stable")].reset_index(drop=True)
-        if self._kind.is_probability:
+        if self.record.column != "q":
             least = np.where(frame["arm"] == "difference", -1.0, 0.0)
             for limit in ("conf_low", "conf_high"):
                 frame[limit] = np.clip(frame[limit], least, 1.0)
-        elif self._fit.horizon is not None:  # a survival time
+        elif self.setting.horizon is not None:  # a survival time
             frame["conf_low"] = frame["conf_low"].mask(
                 (frame["arm"] != "difference") & (frame["conf_low"] < 0), 0.0
             )
         return frame
 
-    def _report(self, alpha: float) -> Report:
-        frame, column = self._tidy(alpha), self._kind.column
-        points = frame[column].unique()
-        frame = frame[frame[column].isin(thinned(points, _SUMMARY_POINTS))]
+    def _tables(self, alpha: float) -> list[Table]:
+        frame, column = self._tidy(alpha).drop(columns="fmi", errors="ignore"), self.record.column
+        frame = frame[frame[column].isin(thinned(self.record.points, _SUMMARY_POINTS))]
         treated, control, effects = (frame[frame["arm"] == arm] for arm in _ARMS)
         table = self._table(
-            self._kind.ylabel, effects, ["stratum", column], alpha, name="difference", tests=False
+            self._caption, effects, ["stratum", column], alpha, name="difference", tests=False
         )
         decimals = decimals_for(effects["std_error"].fillna(effects["estimate"]))
         rows = [
@@ -186,32 +161,26 @@ class CurveResults(OutcomeResults):
                 table.rows, treated["estimate"], control["estimate"], strict=True
             )
         ]
-        table = Table(
-            table.title, [*table.header[:2], "treated", "control", *table.header[2:]], rows, 2
+        header = [*table.header[:2], "treated", "control", *table.header[2:]]
+        return [Table(table.title, header, rows, 2)]
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        record = self.record
+        monotone = " Each curve is sorted to be monotone and kept within 0 and 1."
+        yield remark(
+            "pointwise",
+            "Intervals are for the difference, and pointwise." + monotone * (record.column != "q"),
         )
-        notes = ["Intervals are for the difference, and pointwise."]
-        if self._kind.is_probability:
-            notes[0] += " Each curve is sorted to be monotone and kept within 0 and 1."
-        if column == "q" and self._fit.horizon is not None:
-            notes.append(
+        if record.column == "q" and self.setting.horizon is not None:
+            yield remark(
+                "inverted-intervals",
                 "Whatever the kind of standard error, each arm's interval holds the times at which "
                 "its curve is within its margin of error of the level. A limit is infinite where "
-                "the curve does not get that far."
+                "the curve does not get that far.",
             )
-        if frame["estimate"].isna().any():
-            notes.append(
-                "A time is missing where the curve does not get that far during follow-up."
-            )
-        if self._fit.estimator.orthogonal and not self._fit.estimator.outcome_model.models_failure:
-            notes.append("The outcome model is fitted to the indicator of each point.")
-        if len(points) > _SUMMARY_POINTS:
-            notes.append(
-                f"The table shows {_SUMMARY_POINTS} of {len(points)} points; tidy() has them all."
-            )
-        return Report(
-            f"{self._kind.title} by Stratum",
-            self._fit_facts(),
-            (),
-            [table],
-            [*notes, *self._briefly()],
-        )
+        if any(np.isnan(piece.estimates.value).any() for piece in record.pieces):
+            text = "A time is missing where the curve does not get that far during follow-up."
+            yield remark("not-reached", text)
+        if (count := len(record.points)) > _SUMMARY_POINTS:
+            text = f"The table shows {_SUMMARY_POINTS} of {count} points; tidy() has them all."
+            yield aside("part-shown", text)

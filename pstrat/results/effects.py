@@ -2,40 +2,38 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pstrat.analyses.bounds import bounds_of_fit
-from pstrat.analyses.compare import Comparison
+from pstrat.analyses.compare import compare_methods
 from pstrat.analyses.contrasts import exclusion_test, log_ratios
 from pstrat.analyses.curves import (
     distribution_curves,
     outcome_quantiles,
-    survival_at,
     survival_curves,
 )
 from pstrat.analyses.effects import PrincipalEffects
+from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.moderators import estimate_moderation
 from pstrat.analyses.sensitivity import effects_over_grid
 from pstrat.analyses.subgroups import estimate_subgroups
 from pstrat.analyses.unions import estimate_unions
-from pstrat.display.tables import Report, Table, decimals_for, fixed, number
+from pstrat.compat import Removed
+from pstrat.display.tables import Table, decimals_for, fixed, number
 from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import BootstrapEstimates
 from pstrat.results.balance import BalanceResults, ProfileResults
-from pstrat.results.base import stratum_index, tidy_frame
+from pstrat.results.base import stratum_index
 from pstrat.results.bounds import BoundsResults
 from pstrat.results.compare import ComparisonResults
 from pstrat.results.contrasts import ContrastResults, ExclusionResults
 from pstrat.results.curves import (
     CurveResults,
-    distribution_results,
-    quantile_results,
-    survival_results,
 )
-from pstrat.results.fit import OutcomeResults
 from pstrat.results.moderators import ModeratorResults
 from pstrat.results.parameters import ParameterResults
 from pstrat.results.scores import ScoreResults
@@ -45,10 +43,10 @@ from pstrat.results.unions import UnionResults
 from pstrat.strata import Cell
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 
-class PSResults(OutcomeResults, ParameterResults):
+class PSResults(ParameterResults):
     """Each stratum's average causal effect of treatment on the outcome.
 
     Attributes
@@ -63,27 +61,33 @@ class PSResults(OutcomeResults, ParameterResults):
         The kind of inference.
     """
 
-    def __init__(self, found: PrincipalEffects, score_results: ScoreResults, cov_type: str) -> None:
-        super().__init__(found.fit)
+    record: PrincipalEffects
+    _title = "Principal Stratification Results"
+    _explains = True
+
+    def __init__(
+        self, record: PrincipalEffects, fit: OutcomeFit, score_results: ScoreResults, cov_type: str
+    ) -> None:
+        super().__init__(record)
         self.model, self.score_results = score_results.model, score_results
-        self.method, self.cov_type = found.fit.estimator.name, cov_type
-        self._index = stratum_index(self._study.design.targets)
-        self._effects, self._means, self._proportions = (
-            found.effects,
-            found.means,
-            found.proportions,
-        )
+        self.method, self.cov_type, self._fit = record.setting.method, cov_type, fit
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        self.score_results = copy.copy(self.score_results)
+        self.score_results.remove_data()
+        self.model, self._fit = self.score_results.model, Removed()  # type: ignore[assignment]
 
     @property
     def means(self) -> pd.DataFrame:
         """Each stratum's mean outcome if ``treated`` and if ``control``."""
-        return pd.DataFrame(self._means, self._index, ["treated", "control"], copy=True)
+        return pd.DataFrame(self.record.means, self._index, ["treated", "control"], copy=True)
 
     @property
     def proportions(self) -> pd.Series:
         """Each stratum's share of the population."""
-        index = stratum_index(self._study.design.strata)
-        return pd.Series(self._proportions.value, index, name="proportion", copy=True)
+        index = stratum_index(self.setting.design.strata)
+        return pd.Series(self.record.proportions.value, index, name="proportion", copy=True)
 
     @property
     def draws(self) -> pd.DataFrame | None:
@@ -105,8 +109,7 @@ class PSResults(OutcomeResults, ParameterResults):
     @checks_keywords
     def bounds(self, by: str | None = None) -> BoundsResults:
         """`PSModel.bounds`, with this fit's horizon and kind of standard errors."""
-        bounds = bounds_of_fit(self._fit, by)
-        return BoundsResults(self._study, self._inference, (), bounds)
+        return BoundsResults(bounds_of_fit(self._fit, by))
 
     @checks_keywords
     def sensitivity(
@@ -155,8 +158,8 @@ class PSResults(OutcomeResults, ParameterResults):
         SensitivityResults
         """
         axes = {"eps1": eps1, "eps0": eps0, "xi": xi, "odds_ratio": odds_ratio}
-        fit = self._fit if time is None else survival_at(self._fit, time)
-        return SensitivityResults(fit, *effects_over_grid(fit, axes, scale, as_published))
+        found = effects_over_grid(self._fit, axes, scale, time, as_published)
+        return SensitivityResults(*found, self._fit.study)
 
     @checks_keywords
     def subgroups(self, variables: str | Mapping[str, str]) -> SubgroupResults:
@@ -211,7 +214,7 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         UnionResults
         """
-        return UnionResults(self._fit, estimate_unions(self._fit, unions))
+        return UnionResults(estimate_unions(self._fit, unions))
 
     def test_exclusion(self) -> ExclusionResults:
         """Test that treatment has no effect where it does not move the intermediate.
@@ -224,7 +227,7 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         ExclusionResults
         """
-        return ExclusionResults(self._fit, exclusion_test(self._fit, self._effects))
+        return ExclusionResults(exclusion_test(self._fit, self._effects))
 
     def compare(self) -> ComparisonResults:
         """Set every method beside intention to treat, the naive and IV estimates, and the bounds.
@@ -233,7 +236,7 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         ComparisonResults
         """
-        return ComparisonResults(Comparison(self._fit))
+        return ComparisonResults(compare_methods(self._fit))
 
     @checks_keywords
     def contrast(self, kind: str = "ratio") -> ContrastResults:
@@ -249,7 +252,7 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         ContrastResults
         """
-        return ContrastResults(self._fit, log_ratios(self._fit, kind))
+        return ContrastResults(log_ratios(self._fit, kind))
 
     @checks_keywords
     def distribution(self, at: Any = None) -> CurveResults:
@@ -264,7 +267,7 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         CurveResults
         """
-        return distribution_results(distribution_curves(self._fit, at))
+        return CurveResults(distribution_curves(self._fit, at))
 
     @checks_keywords
     def quantiles(self, q: Any = (0.25, 0.5, 0.75)) -> CurveResults:
@@ -280,7 +283,7 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         CurveResults
         """
-        return quantile_results(outcome_quantiles(self._fit, q))
+        return CurveResults(outcome_quantiles(self._fit, q))
 
     @checks_keywords
     def survival(self, times: Any = None) -> CurveResults:
@@ -295,33 +298,19 @@ class PSResults(OutcomeResults, ParameterResults):
         -------
         CurveResults
         """
-        return survival_results(survival_curves(self._fit, times))
+        return CurveResults(survival_curves(self._fit, times))
 
-    @checks_keywords
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the effects with 95% intervals as a forest plot, and return the axes."""
-        return self._forest(ax, self.tidy(), f"Effect on {self._fit.quantity}, with 95% interval")
-
-    def _tidy(self, alpha: float) -> pd.DataFrame:
-        return tidy_frame({"stratum": list(self._index)}, self._effects, alpha)
-
-    def _report(self, alpha: float) -> Report:
-        title = f"Effects of {self._study.names.treatment} on {self._fit.quantity}"
-        tables = [
-            self._table(title, self._tidy(alpha), ["stratum"], alpha),
-            self._strata_table(),
-            self._cells_table(),
-        ]
-        return Report(
-            "Principal Stratification Results", self._fit_facts(), (), tables, self._assumptions()
-        )
+    def _tables(self, alpha: float) -> list[Table]:
+        # Imputation may change the cells' counts.
+        cells = [] if self.setting.imputations else [self._cells_table()]
+        return [*super()._tables(alpha), self._strata_table(), *cells]
 
     def _strata_table(self) -> Table:
-        design, levels, means = self._study.design, self._study.names.levels, self.means
+        design, levels, means = self.setting.design, self.setting.names.levels, self.means
         decimals = decimals_for(self.bse.fillna(self.params))
         rows = []
         for u, share, error in zip(
-            design.strata, self.proportions, self._proportions.std_error(), strict=True
+            design.strata, self.proportions, self.record.proportions.std_error(), strict=True
         ):
             arms = (
                 [number(m, decimals) for m in means.loc[u.name]]
@@ -330,7 +319,7 @@ class PSResults(OutcomeResults, ParameterResults):
             )
             rows.append(
                 [
-                    self._name(u),
+                    self.setting.name(u),
                     levels[u.s1],
                     levels[u.s0],
                     fixed(share, 4),
@@ -340,20 +329,19 @@ class PSResults(OutcomeResults, ParameterResults):
             )
         header = ["stratum", "S(1)", "S(0)", "share", "std err", "mean treated", "mean control"]
         return Table(
-            f"Strata, by {self._study.names.intermediate} (S) under treatment and control",
+            f"Strata, by {self.setting.names.intermediate} (S) under treatment and control",
             header,
             rows,
         )
 
     def _cells_table(self) -> Table:
-        sample, names = self._study.sample, self._study.names
-        counts = {cell: sample.count(rows) for cell, rows in sample.rows.items()}
+        names, counts = self.setting.names, {c: own.size for c, own in self.setting.cells.items()}
         levels = range(len(names.levels))
         rows = [
             [
                 f"{names.treatment} = {arm}",
                 *(str(counts.get(Cell(arm, j), 0)) for j in levels),
-                str(sample.count(sample.arm_rows(arm))),
+                str(self.setting.arm_size(arm)),
             ]
             for arm in (1, 0)
         ]

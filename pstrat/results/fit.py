@@ -1,149 +1,164 @@
-"""The words that describe a fit, for the results that are derived from it."""
+"""What all results from a study share: its facts, its assumptions and its strata's names."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from pstrat.analyses.fit import OutcomeFit
-from pstrat.inference.bootstrap import Bootstrap
-from pstrat.inference.jackknife import Jackknife
-from pstrat.inference.sandwich import Inference
-from pstrat.results.background import as_background, fit_gist, in_brief, listed
+import numpy as np
+import pandas as pd
+
+from pstrat.analyses.background import short_name
+from pstrat.analyses.record import FitRecord
+from pstrat.analyses.setting import Setting
+from pstrat.display.plots import Style, forest
+from pstrat.display.tables import Table, estimate_table, fixed
+from pstrat.errors import checks_keywords, choose
+from pstrat.notes import Note, aside
 from pstrat.results.base import Results
-from pstrat.specification.assumptions import describe
-from pstrat.specification.study import PreparedStudy, missing_outcomes
+from pstrat.specification.names import nameable_strata
+from pstrat.strata import Stratum
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
-class OutcomeResults(Results):
-    """Results that rest on a fit of the outcome, and state its assumptions."""
+class FitResults(Results):
+    """Results that rest on a study, and state its assumptions."""
 
-    def __init__(self, fit: OutcomeFit, notes: Iterable[str] = ()) -> None:
-        super().__init__(fit.study, fit.inference, [*fit.notes, *notes])
-        self._fit = fit
+    record: FitRecord
+    #: Whether the summary explains the assumptions, or merely lists them.
+    _explains: ClassVar[bool] = False
 
-    def _fit_facts(self, *own: tuple[str, str]) -> list[tuple[str, str]]:
-        scored, estimator = self._inference.scored, self._fit.estimator
-        return self._facts(
-            ("Method", estimator.name),
-            ("Score model", scored.scores.description),
-            ("Assignment", scored.propensity.description),
-            *([("Outcome model", estimator.outcome_model.name)] if estimator.orthogonal else []),
-            *own,
+    @property
+    def setting(self) -> Setting:
+        """The plain facts about the study and the fit. Its fields may change between releases."""
+        return self.record.setting
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used."""
+        return self.setting.nobs
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the effects with 95% intervals as a forest plot, and return the axes."""
+        return self._forest(
+            ax, self.tidy(), f"Effect on {self.setting.quantity}, with 95% interval"
         )
 
-    def _briefly(self, ignorability: bool = True) -> list[str]:
-        """For a derived result, which does not repeat what the fit's summary explains."""
-        return in_brief(fit_gist(self._study, self._inference, ignorability=ignorability))
+    @classmethod
+    def showing(cls, record: FitRecord) -> FitResults:
+        """Results of this class that only lay out a record, such as a pooled one."""
+        view = cls.__new__(cls)
+        view.record = record
+        return view
 
-    def _assumptions(self, ignorability: bool = True) -> list[str]:
-        gist = fit_gist(self._study, self._inference, ignorability=ignorability)
-        return as_background(self._explanations(ignorability), gist)
+    def _tables(self, alpha: float) -> list[Table]:
+        return [self._table(self._caption, self._tidy(alpha), ["stratum"], alpha)]
 
-    def _explanations(self, ignorability: bool) -> list[str]:
-        notes = list(design_notes(self._study, self._inference))
-        design = self._study.design
-        if ignorability and any(map(design.is_shared, design.target_cells)):
-            notes.insert(
-                2,
-                "Principal ignorability: given the covariates, strata that share a cell have the "
-                "same outcome there. The data cannot confirm it"
-                + ("; see sensitivity() and bounds()." if design.switcher else "; see bounds()."),
-            )
-        notes += outcome_notes(self._study)
-        if self._fit.estimator.outcome_model.models_failure:
-            notes.append(
-                "A Cox model of failure in each cell augments the weights. The estimates hold if "
-                "it and either the scores or the propensity are right, or if the scores, the "
-                "propensity and the censoring model are."
-            )
-        return [*notes, *inference_notes(self._inference)]
+    def _methods(self) -> dict[str, str | None]:
+        """How the estimates were made, for the head of the summary and for a footnote."""
+        setting = self.setting
+        return {
+            "Method": setting.method,
+            "Score model": setting.score_model,
+            "Assignment": setting.assignment,
+            "Outcome model": setting.outcome_model,
+        }
 
+    def _facts(self) -> list[tuple[str, str]]:
+        setting, names = self.setting, self.setting.names
+        facts = {
+            "Outcome": setting.quantity and names.outcome,
+            "Intermediate": names.intermediate,
+            "Treatment": names.treatment,
+            "Monotonicity": short_name(setting.design),
+            **self._methods(),
+            "No. Observations": setting.nobs,
+            "Rows dropped": setting.dropped,
+            "No. Clusters": setting.clusters,
+            "Covariance Type": setting.errors,
+            "Imputations": setting.imputations,
+        }
+        return [(name, str(value)) for name, value in facts.items() if value is not None]
 
-def design_notes(
-    study: PreparedStudy, inference: Inference, covariates: bool = True
-) -> Iterator[str]:
-    sample, options, propensity = study.sample, study.options, inference.scored.propensity
-    if propensity.randomized:
+    def _background(self) -> Iterable[Note]:
+        if self._explains and not self.setting.imputations:
+            return self.setting.background
+        return [aside("background", " ".join(self._in_brief(self.setting.background)))]
+
+    def _footnote(self, alpha: float) -> Iterator[str]:
+        setting = self.setting
         yield (
-            f"{study.names.treatment} is taken to be randomized, with the same chance for every "
-            "row."
+            f"N = {setting.nobs:,}"
+            + f" in {setting.clusters} clusters" * bool(setting.clusters)
+            + f", with {setting.dropped:,} more dropped" * bool(setting.dropped)
+            + "."
         )
-    else:
-        model = sample.propensity_covariates
-        terms = "" if model is None else f" on {listed(study, model.names)}"
-        yield (
-            f"{study.names.treatment} is taken to be unconfounded given the covariates, and rows "
-            "are weighted by its inverse probability "
-            f"({propensity.description}{terms})."
-        )
-    if covariates and not sample.covariates_determine_propensity:
-        yield "The propensity is not linear in the covariates, so its weights enter the scores too."
-    yield describe(study.design, study.names)
-    if covariates:
-        yield f"Covariates: {listed(study, sample.covariates.names)}."
-    for name, meaning in (
-        ("weights", "Sampling weights"),
-        ("freq_weights", "Frequency weights"),
-        ("groups", "Clusters"),
-    ):
-        if (given := getattr(options, name)) is not None:
-            source = study.names.term(given) if isinstance(given, str) else f"as passed in {name}="
-            yield f"{meaning}: {source}."
+        yield f"Intermediate variable: {setting.names.intermediate}."
+        methods = self._methods() | {
+            "Imputations": setting.imputations,
+            "Standard errors": setting.errors,
+        }
+        for name, value in methods.items():
+            if value is not None and name not in ("Assignment", "Converged", "Scale of eps"):
+                yield f"{name}: {str(value).replace('_', ' ') if name == 'Method' else value}."
+        assumed = (note for note in self.record.notes if note.kind == "assumption")
+        yield from self._in_brief([*setting.background, *assumed])
+        yield from super()._footnote(alpha)
 
+    @staticmethod
+    def _in_brief(notes: Sequence[Note]) -> Iterator[str]:
+        if assumed := [note.brief for note in notes if note.kind == "assumption" and note.brief]:
+            yield f"Assumptions: {'; '.join(assumed)}."
+        yield from (note.brief for note in notes if note.kind != "assumption" and note.brief)
 
-def outcome_notes(study: PreparedStudy) -> Iterator[str]:
-    sample, names = study.sample, study.names
-    if (own := sample.outcome_covariates) is not None:
-        yield (
-            f"The outcome's regressions have their own covariates: {listed(study, own.names)}. "
-            "Each model is taken not to need those that only the other has."
-        )
-    if study.outcome_range:
-        low, high = study.outcome_range
-        yield (
-            f"The outcome lies from {low:g} to {high:g}. A binomial model, and any odds, are those "
-            "of its place in that range."
-        )
-    if study.design.truncated:
-        yield (
-            f"The outcome is truncated: it does not exist where {names.intermediate} = 0, so only "
-            "those who would survive under either arm have an effect."
-        )
-    if sample.observed is not None and study.options.missing == "weight":
-        own = sample.response_covariates
-        yield (
-            f"{missing_outcomes(sample, names)} It is taken to be missing at random, "
-            "and weighted by the inverse of a logit of response on "
-            f"{'the covariates' if own is None else listed(study, own.names)} in each cell."
-        )
-    if sample.event is not None:
-        model = sample.censoring_covariates
-        yield (
-            "Within each cell, censoring is taken to be independent of survival and covariates"
-            + ("." if model is None else f", given a Cox model on {listed(study, model.names)}.")
-        )
+    @property
+    def _full_title(self) -> str:
+        return "Pooled " * bool(self.setting.imputations) + self._title
 
+    @property
+    def _caption(self) -> str:
+        return f"Effects of {self.setting.names.treatment} on {self.setting.quantity}"
 
-def inference_notes(inference: Inference) -> Iterator[str]:
-    if isinstance(inference, Bootstrap):
-        yield (
-            f"Intervals are {inference.interval.replace('bca', 'BCa')} intervals from "
-            f"{inference.n_boot:,} bootstrap replicates (rng={inference.seed}), each with every "
-            "model refitted. P-values use the replicates' standard deviation."
-        )
-    elif isinstance(inference, Jackknife):
-        unit = "observation" if inference.scored.sample.groups is None else "cluster"
-        yield (
-            f"Standard errors come from leaving out each {unit} in turn, with every model "
-            f"refitted. Tests use t({inference.df:.0f})."
-        )
-    elif type(inference) is Inference:
-        yield 'No standard errors were computed (cov_type="none").'
-    else:
-        reference = (
-            "" if inference.scored.sample.groups is None else f" Tests use t({inference.df:.0f})."
-        )
-        yield (
-            "Standard errors carry the estimation of the proportions and of every parametric model."
-            + reference
-        )
+    @property
+    def _styles(self) -> dict[str, Style]:
+        strata = nameable_strata(self.setting.design)
+        return {u.name: Style(self.setting.name(u), j) for j, u in enumerate(strata)}
+
+    @property
+    def _aliases(self) -> dict[str, str]:
+        return self.setting.names.aliases(self.setting.design)
+
+    def _label(self, term: str) -> str:
+        return self.setting.names.term(term)
+
+    def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
+        strata = self.setting.names.strata(self.setting.design, frame["stratum"])
+        return self._with_terms_shown(frame).assign(stratum=strata)
+
+    def _with_terms_shown(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """For plots, which find a stratum's style by its name."""
+        columns = [name for name in ("covariate", "variable", "term") if name in frame]
+        return frame.assign(**{name: list(map(self._label, frame[name])) for name in columns})
+
+    def _chosen(self, name: str, strata: Sequence[Stratum]) -> Stratum:
+        """The stratum with this name, in `tidy` or as summaries show it."""
+        by_name = {u.name: u for u in strata}
+        named = {word: by_name[own] for word, own in self._aliases.items() if own in by_name}
+        return named[choose("stratum", name, named)]
+
+    def _table(
+        self, title: str, frame: pd.DataFrame, labels: Sequence[str], alpha: float, **layout: Any
+    ) -> Table:
+        use_t = bool(np.isfinite(self.setting.df) or self.setting.imputations)
+        table = estimate_table(title, self._shown(frame), labels, alpha, use_t, **layout)
+        if "fmi" not in frame:
+            return table
+        rows = [[*row, fixed(fmi, 2)] for row, fmi in zip(table.rows, frame["fmi"], strict=True)]
+        return table._replace(header=[*table.header, "fmi"], rows=rows)
+
+    def _forest(self, ax: Axes | None, rows: pd.DataFrame, xlabel: str, null: float = 0.0) -> Axes:
+        labelled = rows if "label" in rows else rows.assign(label=self._shown(rows)["stratum"])
+        return forest(ax, labelled, self._styles, xlabel, null)

@@ -3,52 +3,46 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pstrat.analyses.fit import OutcomeFit
-from pstrat.analyses.instrumental import Instrumented
-from pstrat.display.tables import Report
+from pstrat.analyses.instrumental import InstrumentedEffect, first_stage_f
+from pstrat.display.tables import Table
 from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import check_alpha
 from pstrat.inference.fieller import fieller_set
 from pstrat.inference.hypotheses import require_errors
-from pstrat.results.background import as_background, fit_gist
 from pstrat.results.base import percent, stratum_index, tidy_frame
-from pstrat.results.fit import OutcomeResults
 from pstrat.results.parameters import ParameterResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class IVResults(OutcomeResults, ParameterResults):
-    """The effect among those whose intermediate treatment moves, by instrumental variables.
+class IVResults(ParameterResults):
+    """The effect among those whose intermediate treatment changes, by instrumental variables.
 
     It is the effect of treatment on the outcome over its effect on the intermediate. `conf_int`
     is the usual interval, and `conf_set` one that holds however weak the instrument is.
     """
 
-    def __init__(self, fit: OutcomeFit, instrumented: Instrumented) -> None:
-        super().__init__(fit, instrumented.notes)
-        assert fit.study.design.switcher is not None
-        self._index = stratum_index([fit.study.design.switcher])
-        self._instrumented, self._effects = instrumented, instrumented.effect
+    record: InstrumentedEffect
+    _title = "Instrumental Variable Results"
+    _explains = True
 
     @property
     def first_stage(self) -> pd.Series:
         """The stratum's share as ``estimate``, with its ``std_error`` and its ``f_statistic``."""
-        stages = self._instrumented.stages
-        values = [stages.value[1], stages.std_error()[1], self._instrumented.f_statistic]
+        stages = self.record.stages
+        values = [stages.value[1], stages.std_error()[1], first_stage_f(self.record.stages)]
         return pd.Series(values, ["estimate", "std_error", "f_statistic"], name="first_stage")
 
     @property
     def reduced_form(self) -> pd.Series:
         """The effect of treatment on the outcome as ``estimate``, with its ``std_error``."""
-        stages = self._instrumented.stages
+        stages = self.record.stages
         values = [stages.value[0], stages.std_error()[0]]
         return pd.Series(values, ["estimate", "std_error"], name="reduced_form")
 
@@ -67,8 +61,8 @@ class IVResults(OutcomeResults, ParameterResults):
             One interval if the first stage is significant at `alpha`. Otherwise two rays or the
             whole line, with infinite ends.
         """
-        require_errors(self._instrumented.stages)
-        return fieller_set(self._instrumented.stages, check_alpha(alpha))
+        require_errors(self.record.stages)
+        return fieller_set(self.record.stages, check_alpha(alpha))
 
     @checks_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
@@ -80,49 +74,35 @@ class IVResults(OutcomeResults, ParameterResults):
         for (low, high), side in zip(pieces, (", lower part", ", upper part"), strict=False):
             label = f"{name}: Fieller's set{side * (len(pieces) > 1)}"
             rows.append(usual.assign(conf_low=low, conf_high=high, label=label))
-        xlabel = f"Effect on {self._fit.quantity}, with 95% interval"
+        xlabel = f"Effect on {self.setting.quantity}, with 95% interval"
         return self._forest(ax, pd.concat(rows, ignore_index=True), xlabel)
 
     @property
     def _has_errors(self) -> bool:
-        return not np.isnan(self._instrumented.stages.std_error()).any()
+        return not np.isnan(self.record.stages.std_error()).any()
 
-    def _tidy(self, alpha: float) -> pd.DataFrame:
-        return tidy_frame({"stratum": list(self._index)}, self._effects, alpha)
+    @property
+    def _index(self) -> pd.Index:
+        assert self.setting.design.switcher is not None
+        return stratum_index([self.setting.design.switcher])
 
-    def _report(self, alpha: float) -> Report:
-        names, scored = self._study.names, self._inference.scored
-        parts = [f"reduced form: {self._fit.quantity}", f"first stage: {self._moved}"]
-        stages = tidy_frame({"stratum": "", "part": parts}, self._instrumented.stages, alpha)
-        tables = [
-            self._table(
-                f"Effect of {names.treatment} on {self._fit.quantity}",
-                self._tidy(alpha),
-                ["stratum"],
-                alpha,
-            ),
-            self._table(
-                f"Effects of {names.treatment} in the whole population",
-                stages,
-                ["part"],
-                alpha,
-                common_scale=False,
-            ),
-        ]
-        scores = scored.scores.description if scored.scores.learned else "one logit in each arm"
-        facts = self._facts(
-            ("Method", "augmented IV"),
-            ("First stage", scores),
-            ("Assignment", scored.propensity.description),
-            ("Outcome model", self._fit.estimator.outcome_model.name),
-        )
-        gist = [*fit_gist(self._study, self._inference), "The exclusion restriction is assumed."]
-        notes = as_background([*self._remarks(), *self._explanations(ignorability=False)], gist)
-        return Report("Instrumental Variable Results", facts, self._sentences(alpha), tables, notes)
+    @property
+    def _caption(self) -> str:
+        return f"Effect of {self.setting.names.treatment} on {self.setting.quantity}"
+
+    def _methods(self) -> dict[str, str | None]:
+        return {n.replace("Score model", "First stage"): v for n, v in super()._methods().items()}
+
+    def _tables(self, alpha: float) -> list[Table]:
+        parts = [f"reduced form: {self.setting.quantity}", f"first stage: {self._moved}"]
+        stages = tidy_frame({"stratum": "", "part": parts}, self.record.stages, alpha)
+        title = f"Effects of {self.setting.names.treatment} in the whole population"
+        whole = self._table(title, stages, ["part"], alpha, common_scale=False)
+        return [*super()._tables(alpha), whole]
 
     @property
     def _moved(self) -> str:
-        switcher, names = self._study.design.switcher, self._study.names
+        switcher, names = self.setting.design.switcher, self.setting.names
         assert switcher is not None
         return f"{names.intermediate} = {names.levels[switcher.s1]}"
 
@@ -131,22 +111,9 @@ class IVResults(OutcomeResults, ParameterResults):
             return []
         pieces = " and ".join(_in_words(*piece) for piece in self.conf_set(alpha)) or "empty"
         return [
-            f"The first stage's F statistic is {self._instrumented.f_statistic:.1f}. Fieller's "
+            f"The first stage's F statistic is {first_stage_f(self.record.stages):.1f}. Fieller's "
             f"{percent(alpha)} confidence set, which holds however weak that is, is {pieces}."
         ]
-
-    def _remarks(self) -> Iterator[str]:
-        names, switcher = self._study.names, self._study.design.switcher
-        yield (
-            f"Exclusion restriction: {names.treatment} has no effect on those whose "
-            f"{names.intermediate} it does not move. The data cannot confirm it. Principal "
-            "ignorability is not assumed."
-        )
-        if switcher is not None and switcher.s1 == 0:
-            yield (
-                "The estimate is an effect of treatment. As treatment lowers the intermediate, "
-                "two-stage least squares reports it with the opposite sign."
-            )
 
 
 def _in_words(low: float, high: float) -> str:

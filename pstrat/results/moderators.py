@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,14 +10,15 @@ import pandas as pd
 
 from pstrat.analyses.moderators import Moderation
 from pstrat.display import plots
-from pstrat.display.tables import Report, label_text
+from pstrat.display.tables import Table, label_text
 from pstrat.errors import checks_keywords, choose
 from pstrat.inference.estimates import check_alpha
 from pstrat.inference.pooling import agreement_test
 from pstrat.inputs.frames import Frame
+from pstrat.notes import Note, remark
 from pstrat.numerics.linalg import column_blocks
 from pstrat.results.base import crossed, tidy_frame
-from pstrat.results.fit import OutcomeResults
+from pstrat.results.fit import FitResults
 from pstrat.results.joint import tests_frame, tests_table
 
 if TYPE_CHECKING:
@@ -25,26 +27,25 @@ if TYPE_CHECKING:
 _FEW_VALUES = 3
 
 
-class ModeratorResults(OutcomeResults):
+class ModeratorResults(FitResults):
     """The least-squares summary, among each stratum's members, of how the effect varies.
 
     `tidy` is indexed by ``stratum`` and ``term``. The true effect need not be linear in the terms.
     """
 
-    def __init__(self, moderation: Moderation) -> None:
-        super().__init__(moderation.fit, moderation.notes)
-        self._basis, self._strata = moderation.basis, moderation.strata
-        self._effects = moderation.coefficients
+    record: Moderation
+    _title = "Moderators of Principal Effects"
+    _heading = "Coefficient"
 
     @property
     def params(self) -> pd.DataFrame:
         """The coefficients: a row for each term, and a column for each stratum."""
-        return self._by_term(self._effects.value)
+        return self._by_term(self.record.effects.value)
 
     @property
     def bse(self) -> pd.DataFrame:
         """Their standard errors."""
-        return self._by_term(self._effects.std_error())
+        return self._by_term(self.record.effects.std_error())
 
     @property
     def joint_tests(self) -> pd.DataFrame:
@@ -52,11 +53,11 @@ class ModeratorResults(OutcomeResults):
 
         The ``statistic`` is chi-squared on ``df``, or F where ``df_denom`` is finite.
         """
-        places = np.arange(len(self._effects.value)).reshape(len(self._strata), -1)
+        places = np.arange(len(self.record.effects.value)).reshape(len(self.record.strata), -1)
         tests = {
-            (u.name,): agreement_test(self._effects.take(own[1:]))
-            for u, own in zip(self._strata, places, strict=True)
-            if self._effects.std_error()[own[1:]].any()
+            (u.name,): agreement_test(self.record.effects.take(own[1:]))
+            for u, own in zip(self.record.strata, places, strict=True)
+            if self.record.effects.std_error()[own[1:]].any()
         }
         return tests_frame(["stratum"], tests.items())
 
@@ -76,8 +77,8 @@ class ModeratorResults(OutcomeResults):
             intervals.
         """
         frame = Frame(newdata)
-        matrix, complete = self._basis.at(frame)
-        effects = pd.DataFrame(np.nan, frame.index, [u.name for u in self._strata])
+        matrix, complete = self.record.basis.at(frame)
+        effects = pd.DataFrame(np.nan, frame.index, [u.name for u in self.record.strata])
         effects.iloc[complete] = matrix @ self.params.to_numpy()
         return effects
 
@@ -100,14 +101,16 @@ class ModeratorResults(OutcomeResults):
         """
         check_alpha(alpha)
         frame = Frame(newdata)
-        matrix, complete = self._basis.at(frame)
-        places = np.arange(len(self._effects.value)).reshape(len(self._strata), -1)
+        matrix, complete = self.record.basis.at(frame)
+        places = np.arange(len(self.record.effects.value)).reshape(len(self.record.strata), -1)
         pieces = [
-            tidy_frame({"stratum": u.name}, self._effects.take(own).linear(matrix[rows]), alpha)
-            for u, own in zip(self._strata, places, strict=True)
+            tidy_frame(
+                {"stratum": u.name}, self.record.effects.take(own).linear(matrix[rows]), alpha
+            )
+            for u, own in zip(self.record.strata, places, strict=True)
             for rows in column_blocks(len(matrix), matrix.shape[1], most=len(matrix)) or [slice(0)]
         ]
-        index = frame.index[np.tile(np.flatnonzero(complete), len(self._strata))]
+        index = frame.index[np.tile(np.flatnonzero(complete), len(self.record.strata))]
         return pd.concat(pieces).set_axis(index)
 
     @checks_keywords
@@ -132,14 +135,14 @@ class ModeratorResults(OutcomeResults):
         -------
         matplotlib.axes.Axes
         """
-        spans = self._basis.spans
+        spans = self.record.basis.spans
         named = {label: name for name in spans for label in (name, self._label(name))}
         along = named[choose("covariate", covariate or next(iter(spans)), named)]
-        path, label = self._basis.path(along), f"Effect on {self._fit.quantity}"
+        path, label = self.record.basis.path(along), f"Effect on {self.setting.quantity}"
         rows = self.get_prediction(path)
         rows = rows.assign(value=path[along].to_numpy()[rows.index]).reset_index(drop=True)
         if stratum is not None:
-            rows = rows[rows["stratum"] == self._chosen(stratum, self._strata).name]
+            rows = rows[rows["stratum"] == self._chosen(stratum, self.record.strata).name]
         held = ", ".join(
             f"{self._label(name)} = {label_text(span.typical)}"
             for name, span in spans.items()
@@ -156,34 +159,31 @@ class ModeratorResults(OutcomeResults):
 
     @property
     def _terms(self) -> dict[str, Any]:
-        return crossed(self._strata, term=self._basis.terms)
+        return crossed(self.record.strata, term=self.record.basis.terms)
 
     def _by_term(self, values: Any) -> pd.DataFrame:
-        index, strata = pd.Index(self._basis.terms, name="term"), [u.name for u in self._strata]
+        index, strata = (
+            pd.Index(self.record.basis.terms, name="term"),
+            [u.name for u in self.record.strata],
+        )
         return pd.DataFrame(values.reshape(len(strata), -1).T, index, strata, copy=True)
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
-        return tidy_frame(self._terms, self._effects, alpha)
+        return tidy_frame(self._terms, self.record.effects, alpha)
 
-    def _report(self, alpha: float) -> Report:
-        title = f"Effects of {self._study.names.treatment} on {self._fit.quantity}"
-        frame = self._tidy(alpha)
-        tables = [
-            self._table(title, frame, ["stratum", "term"], alpha, name="coef", common_scale=False)
-        ]
+    def _tables(self, alpha: float) -> list[Table]:
+        frame, labels = self._tidy(alpha), ["stratum", "term"]
+        tables = [self._table(self._caption, frame, labels, alpha, name="coef", common_scale=False)]
         if frame["std_error"].notna().all():
             tables.append(
                 tests_table("Tests that all slopes are zero", self._shown(self.joint_tests))
             )
-        note = (
+        return tables
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        yield remark(
+            "least-squares-summary",
             "The coefficients are the least-squares summary of the effect among the stratum's "
             "members, whether or not it is linear. The intercept is its value where every other "
-            "term is 0."
-        )
-        return Report(
-            "Moderators of Principal Effects",
-            self._fit_facts(),
-            (),
-            tables,
-            [note, *self._briefly()],
+            "term is 0.",
         )

@@ -14,14 +14,26 @@ from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.hypotheses import Wald, require_errors, wald
 from pstrat.inputs.restrictions import read_restrictions
-from pstrat.results.base import Results, check_flag, wald_results
+from pstrat.results.base import check_flag, stratum_index, tidy_frame, wald_results
+from pstrat.results.fit import FitResults
 
 
-class CoefficientResults(Results):
-    """What statsmodels' table makers read. A subclass sets `_effects` and their `_index`."""
+class CoefficientResults(FitResults):
+    """What statsmodels' table makers read. The record has `effects`, one for each of `_index`."""
 
-    _effects: Estimates
-    _index: pd.Index
+    record: Any
+
+    @property
+    def _effects(self) -> Estimates:
+        effects: Estimates = self.record.effects
+        return effects
+
+    @property
+    def _index(self) -> pd.Index:
+        return stratum_index(self.setting.design.targets)
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return tidy_frame({"stratum": list(self._index)}, self._effects, alpha)
 
     @property
     def params(self) -> pd.Series:
@@ -65,7 +77,7 @@ class CoefficientResults(Results):
     def model(self) -> Any:
         """The names that statsmodels' table makers look for on a model."""
         names = list(self._index)
-        outcome = self._study.names.outcome
+        outcome = self.setting.names.outcome
         return SimpleNamespace(
             endog_names=outcome, exog_names=names, data=SimpleNamespace(param_names=names)
         )
@@ -84,11 +96,10 @@ class CoefficientResults(Results):
         DataFrame
             The lower limit in column 0 and the upper in column 1, as in statsmodels.
         """
-        return pd.DataFrame(np.column_stack(self._effects.interval(alpha)), self._index.copy())
+        return pd.DataFrame(np.column_stack(self._effects.interval(alpha)), self._index)
 
     def _series(self, values: Any, name: str) -> pd.Series:
-        # maketables renames the index that it is given, in place.
-        return pd.Series(values, self._index.copy(), name=name, copy=True)
+        return pd.Series(values, self._index, name=name, copy=True)
 
 
 class ParameterResults(CoefficientResults):
@@ -96,7 +107,7 @@ class ParameterResults(CoefficientResults):
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of `params`."""
-        return pd.DataFrame(self._effects.covariance(), self._index.copy(), self._index.copy())
+        return pd.DataFrame(self._effects.covariance(), self._index, self._index)
 
     @checks_keywords
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:

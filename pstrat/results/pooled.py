@@ -2,36 +2,30 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from pstrat.analyses import pooling
-from pstrat.display.tables import Report, Table, fixed
-from pstrat.errors import PStratError, checks_keywords, warn_each
+from pstrat.display.manuscript import Exhibit
+from pstrat.display.tables import Report
+from pstrat.errors import PStratError, checks_keywords, listing
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.hypotheses import Wald
 from pstrat.inference.pooling import PooledEstimates, joint_wald
 from pstrat.limits import MAX_IMPUTATIONS
-from pstrat.results.background import Background, in_brief
 from pstrat.results.base import check_flag
-from pstrat.results.contrasts import ContrastResults
-from pstrat.results.curves import CurveResults
-from pstrat.results.effects import PSResults
+from pstrat.results.fit import FitResults
+from pstrat.results.moderators import ModeratorResults
 from pstrat.results.parameters import ParameterResults
 from pstrat.results.subgroups import SubgroupResults
-from pstrat.results.unions import UnionResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POOLABLE = (PSResults, ContrastResults, UnionResults, SubgroupResults, CurveResults)
-_AS_T = {"z": "t", "P>|z|": "P>|t|"}
+_OF_THE_KIND = ("conf_set", "first_stage", "reduced_form", "predict", "get_prediction")
 
 
 class PooledResults(ParameterResults):
@@ -40,31 +34,27 @@ class PooledResults(ParameterResults):
     `tidy` has the columns of the results that were pooled, then each estimate's degrees of freedom
     ``df`` and its fraction of missing information ``fmi``. `params` and `bse` are indexed by the
     columns that come before ``estimate``. `cov_params` and the tests of restrictions are for
-    pooled fits and unions.
-
-    Attributes
-    ----------
-    n_imputations : int
-        The number of results that were pooled.
+    pooled fits, IV fits and unions. Pooled IV fits also have ``conf_set``, ``first_stage`` and
+    ``reduced_form``, and pooled moderators ``predict`` and ``get_prediction``.
     """
 
-    _effects: PooledEstimates
+    def __init__(self, view: FitResults) -> None:
+        self._view = view
 
-    def __init__(self, parts: Sequence[Any]) -> None:
-        first, ratios = parts[0], isinstance(parts[0], ContrastResults)
-        frames = [part.tidy() for part in parts]
-        pooling.check_alike([_settings(*pair) for pair in zip(parts, frames, strict=True)])
-        self._effects = pooling.pooled_rows(frames, first._inference.df, ratios)
-        notes = [
-            *warn_each(pooling.pooling_problems(self._effects)),
-            *warn_each(pooling.unequal_arms([part._fit for part in parts])),
-            *pooling.merged_notes([[*part._study.notes, *part._notes] for part in parts]),
-        ]
-        super().__init__(replace(first._study, notes=()), first._inference, notes)
-        self.n_imputations, self._view = len(parts), _pooled_view(parts)
-        if isinstance(first, PSResults | UnionResults):
-            self._effects = self._view._effects
-        self._index = frames[0].set_index(_keys(frames[0])).index
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OF_THE_KIND:
+            raise AttributeError(f"'PooledResults' object has no attribute {name!r}")
+        return getattr(self._view, name)
+
+    @property
+    def record(self) -> Any:  # type: ignore[override]
+        """The plain facts, pooled."""
+        return self._view.record
+
+    @property
+    def n_imputations(self) -> int:
+        """The number of results that were pooled."""
+        return self.setting.imputations or 0
 
     @property
     def params(self) -> pd.Series:
@@ -77,6 +67,16 @@ class PooledResults(ParameterResults):
         return self._column("std_error")
 
     @property
+    def tvalues(self) -> pd.Series:
+        """The statistics that test for no effect."""
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, each on its estimate's own degrees of freedom."""
+        return self._column("p_value")
+
+    @property
     def fmi(self) -> pd.Series:
         """The fraction of the information about each estimate that the missing values held."""
         return self._column("fmi")
@@ -84,22 +84,18 @@ class PooledResults(ParameterResults):
     @property
     def df_resid(self) -> float:
         """The least of the estimates' degrees of freedom; `tidy` has each one's own."""
-        return float(np.nanmin(self._effects.own_df()))
+        return float(self.tidy()["df"].min())
 
     @property
     def joint_tests(self) -> pd.DataFrame | None:
-        """For subgroups, the pooled F tests that the levels agree; otherwise None."""
-        return self._view.joint_tests if isinstance(self._view, SubgroupResults) else None
+        """For subgroups and moderators, their pooled F tests; otherwise None."""
+        view = self._view
+        return view.joint_tests if isinstance(view, SubgroupResults | ModeratorResults) else None
 
     @checks_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of level ``1 - alpha``: the lower limit in column 0, the upper in column 1."""
         return pd.DataFrame(self.tidy(alpha)[["conf_low", "conf_high"]].to_numpy(), self._index)
-
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of `params`, within and between imputations."""
-        self._require_covariances()
-        return super().cov_params()
 
     @checks_keywords
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
@@ -115,64 +111,42 @@ class PooledResults(ParameterResults):
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draw the pooled estimates, with the options of the pooled results' own ``plot``."""
-        axes: Axes = self._view.plot(ax, **options)
-        return axes
+        return self._view.plot(ax, **options)
+
+    def remove_data(self) -> None:
+        self._view = self._view.showing(self.record.without_rows())
+
+    def report(self, alpha: float = 0.05) -> Report:
+        report, fmi = self._view.report(alpha), self.fmi
+        span = f"{fmi.min():.2f} to {fmi.max():.2f}"
+        sentence = f"The fraction of missing information (fmi) runs from {span}."
+        return report._replace(sentences=[*report.sentences, sentence])
+
+    def exhibit(self, alpha: float = 0.05) -> Exhibit:
+        return self._view.exhibit(alpha)
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return self._view.tidy(alpha)
+
+    @property
+    def _index(self) -> pd.Index:
+        frame = self.tidy()
+        return frame.set_index(list(frame.columns[: frame.columns.get_loc("estimate")])).index
 
     def _column(self, name: str) -> pd.Series:
         return self._series(self.tidy()[name].to_numpy(), name)
 
-    def _require_covariances(self) -> None:
-        if self._effects.covariances is None:
+    @property
+    def _effects(self) -> Estimates:
+        if not isinstance(self._view, ParameterResults):
             raise PStratError(
-                "Ratios, subgroups and curves are pooled one estimate at a time, so they have no "
-                "covariances to give or to test. Use tidy(), or for subgroups joint_tests."
+                "Pooled ratios, subgroups, moderators and curves have no covariances to give or "
+                "to test. Use tidy(), or for subgroups and moderators joint_tests."
             )
-
-    def _restricted(self, spec: Any, joint: bool) -> tuple[Estimates, Estimates]:
-        self._require_covariances()
-        return super()._restricted(spec, joint)
+        return super()._effects
 
     def _wald(self, estimates: Estimates) -> Wald:
         return joint_wald(estimates)
-
-    def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
-        shown: pd.DataFrame = self._view._shown(frame)
-        return shown
-
-    def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
-        rows: pd.DataFrame = self._view._manuscript_rows(alpha)
-        return rows
-
-    def _tidy(self, alpha: float) -> pd.DataFrame:
-        frame: pd.DataFrame = self._view.tidy(alpha)
-        return frame.assign(df=self._effects.own_df(), fmi=self._effects.missing_information())
-
-    def _report(self, alpha: float) -> Report:
-        report, fmi = self._view._reported(alpha), self._effects.missing_information()
-        # The third table of a fit counts its cells, which imputation may change.
-        table, *others = report.tables[:2]
-        table = table._replace(header=[_AS_T.get(name, name) for name in table.header])
-        if len(table.rows) == len(fmi):
-            rows = [[*row, fixed(each, 2)] for row, each in zip(table.rows, fmi, strict=True)]
-            table = Table(table.title, [*table.header, "fmi"], rows, table.labels)
-        sentence = (
-            f"The fraction of missing information (fmi) runs from {np.nanmin(fmi):.2f} to "
-            f"{np.nanmax(fmi):.2f}."
-        )
-        gist = next(note.gist for note in report.notes if isinstance(note, Background))
-        # A bootstrap's own intervals are not used, only its standard errors.
-        gist = [each for each in gist if not each.startswith("Intervals are")]
-        gist.append(
-            "The imputations are pooled by Rubin's rules, with Barnard and Rubin's degrees of "
-            "freedom."
-        )
-        return Report(
-            f"Pooled {report.title}",
-            [*report.facts, ("Imputations", str(self.n_imputations))],
-            [sentence],
-            [table, *others],
-            [*(note for note in report.notes if not isinstance(note, Background)), *in_brief(gist)],
-        )
 
 
 @checks_keywords
@@ -182,8 +156,9 @@ def pool(results: Iterable[Any]) -> PooledResults:
     Parameters
     ----------
     results : list
-        One result for each imputed data set: fits, or their `contrast`, `combine`, `subgroups`,
-        `distribution`, `quantiles` or `survival`. They must come from the same model and call.
+        One result for each imputed data set: fits, IV fits, or a fit's `contrast`, `combine`,
+        `subgroups`, `moderators`, `distribution`, `quantiles` or `survival`. They must come from
+        the same model and call, and need not hold their data.
 
     Returns
     -------
@@ -198,60 +173,24 @@ def pool(results: Iterable[Any]) -> PooledResults:
             "fewer."
         )
     for part in parts:
-        if not isinstance(part, _POOLABLE):
+        if not (isinstance(part, FitResults) and part.record.poolable) or part.setting.imputations:
             raise PStratError(
-                f"pool() cannot take a {type(part).__name__}. Give it a list of fits, or of their "
-                "contrasts, unions, subgroups or curves."
+                f"pool() cannot take a {type(part).__name__}. Give it a list of fits or IV fits, "
+                "or of their contrasts, unions, subgroups, moderators or curves."
             )
     if len(parts) < 2:
         raise PStratError(
             f"pool() needs the results of at least 2 imputed data sets, and got {len(parts)}. "
             "Give it a list with one for each."
         )
-    return PooledResults(parts)
-
-
-def _keys(frame: pd.DataFrame) -> list[str]:
-    return list(frame.columns[: list(frame.columns).index("estimate")])
-
-
-def _settings(results: Any, frame: pd.DataFrame) -> dict[str, object]:
-    report = results._reported(0.05)
-    settings = {
-        "Analysis": report.title,
-        **dict(report.facts),
-        **pooling.settings_of(results._fit),
-        "Estimates": report.tables[0].title,
-    }
-    if isinstance(results, UnionResults):
-        members = results._unions.members.items()
-        settings["Unions"] = [(name, [u.name for u in strata]) for name, strata in members]
-    elif isinstance(results, SubgroupResults):
-        settings["Subgroups"] = list(
-            dict.fromkeys(zip(frame["variable"], frame["level"], strict=True))
+    if len(kinds := dict.fromkeys(type(part).__name__ for part in parts)) > 1:
+        raise PStratError(
+            f"These results do not match, so they cannot be pooled. Analysis: {listing(kinds)}. "
+            "Use the same model and the same call on each imputed data set."
         )
-    elif isinstance(results, CurveResults):
-        settings["Points"] = frame[_keys(frame)[-1]].unique().tolist()
-    return settings
-
-
-def _pooled_view(parts: Sequence[Any]) -> Any:
-    """The first result, holding the pooled estimates. It serves only to lay them out."""
-    view = copy.copy(parts[0])
-    if isinstance(view, PSResults):
-        view._effects = PooledEstimates.of([part._effects for part in parts])
-        view._proportions = PooledEstimates.of([part._proportions for part in parts])
-        view._means = np.mean([part._means for part in parts], axis=0)
-    elif isinstance(view, ContrastResults):
-        view._logs = PooledEstimates.of([part._logs for part in parts])
-    elif isinstance(view, UnionResults):
-        view._unions = pooling.pooled_unions([part._unions for part in parts])
-        view._effects = view._unions.effects
-    elif isinstance(view, SubgroupResults):
-        view._rows, view._effects = pooling.pooled_subgroups([(p._rows, p._effects) for p in parts])
-    else:
-        view._pieces = pooling.pooled_pieces([part._pieces for part in parts])
-        view._at_risk = view._at_risk and {
-            key: sum(part._at_risk[key] for part in parts) / len(parts) for key in view._at_risk
-        }
-    return view
+    records, frames = [part.record for part in parts], [part.tidy() for part in parts]
+    pooling.check_alike(records)
+    if frames[0]["std_error"].isna().all():
+        raise PStratError('Pooling needs standard errors. Fit again with cov_type="robust".')
+    identical = all(frame["estimate"].equals(frames[0]["estimate"]) for frame in frames)
+    return PooledResults(parts[0].showing(pooling.pooled_record(records, identical)))

@@ -2,48 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pstrat.analyses.balance import covariate_balance, stratum_profile
+from pstrat.analyses.record import gathered
 from pstrat.analyses.scores import (
-    coefficient_inference,
+    FittedScores,
+    ScoreStage,
+    describe_scores,
     predicted_scores,
-    stratum_shares,
-    unbounded_coefficients,
+    with_coefficients,
 )
+from pstrat.compat import Removed
 from pstrat.display import plots
-from pstrat.display.tables import Report, Table, fixed
+from pstrat.display.tables import Table, fixed
 from pstrat.errors import checks_keywords
 from pstrat.estimators import design_stage
-from pstrat.inference.estimates import Estimates
-from pstrat.inference.sandwich import Inference
+from pstrat.estimators.stages import ScoredSample
 from pstrat.inputs.frames import Frame
-from pstrat.numerics.tracing import Array, plain
-from pstrat.results.background import Aside, as_background, fit_gist
+from pstrat.notes import Note, aside
+from pstrat.numerics.tracing import plain
 from pstrat.results.balance import BalanceResults, ProfileResults
-from pstrat.results.base import Results, stratum_index, tidy_frame
-from pstrat.results.fit import design_notes
-from pstrat.specification.study import PreparedStudy
+from pstrat.results.base import stratum_index, tidy_frame
+from pstrat.results.fit import FitResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class _Outline(NamedTuple):
-    """What is known of the score model without its rows."""
-
-    llf: float
-    converged: bool
-    shares: Array
-    equations: list[str]
-
-
-class ScoreResults(Results):
+class ScoreResults(FitResults):
     """The principal scores: each row's probability of each stratum, given its covariates.
 
     Nothing here reads the outcome. In `tidy`, ``stratum`` names the equation of a coefficient.
@@ -54,12 +46,24 @@ class ScoreResults(Results):
         The model that was fitted.
     """
 
-    def __init__(
-        self, model: Any, study: PreparedStudy, inference: Inference, notes: Iterable[str]
-    ) -> None:
-        super().__init__(study, coefficient_inference(inference), notes)
-        self.model, self._for_diagnostics = model, inference
-        self._scored = self._inference.scored
+    _title = "Principal Scores"
+    _heading = "Coefficient"
+    _explains = True
+
+    def __init__(self, model: Any, stage: ScoreStage) -> None:
+        self.model, self._stage = model, stage
+
+    @cached_property
+    def record(self) -> FittedScores:  # type: ignore[override]
+        """The plain facts, found when first needed, since every fit has these results."""
+        study, inference, notes = self._stage
+        return gathered(notes, lambda: describe_scores(study, inference))
+
+    def remove_data(self) -> None:
+        self.record = self._with_coefficients().without_rows()
+        described = ("formula", "endog_names", "exog_names", "nobs", "data")
+        self.model = Removed(**{name: getattr(self.model, name) for name in described})
+        self._stage = Removed()  # type: ignore[assignment]
 
     @property
     def params(self) -> pd.DataFrame:
@@ -74,35 +78,35 @@ class ScoreResults(Results):
     @property
     def llf(self) -> float:
         """The maximized log-likelihood; for a learner, the cross-fitted one."""
-        return self._outline.llf
+        return self.record.llf
 
     @property
     def converged(self) -> bool:
         """Whether the likelihood reached its maximum."""
-        return self._outline.converged
+        return self.record.converged
 
     @property
     def scores(self) -> pd.DataFrame:
         """The scores of the rows used, on the data's index, a column for each stratum."""
         model, sample = self._scored.scores, self._scored.sample
-        strata = self._study.design.strata
-        return self._study.by_user_rows(
+        strata = self.setting.design.strata
+        return self._stage.study.by_user_rows(
             {u.name: plain(model.fitted_score(u, sample)) for u in strata}
         )
 
     @property
     def weights(self) -> pd.DataFrame:
         """Each row's principal-score weight for each stratum; zero outside the stratum's cells."""
-        stages, strata = self._scored.stages(), self._study.design.strata
-        return self._study.by_user_rows(
+        stages, strata = self._scored.stages(), self.setting.design.strata
+        return self._stage.study.by_user_rows(
             {u.name: design_stage.row_weights(stages, u) for u in strata}
         )
 
     @property
     def proportions(self) -> pd.Series:
         """Each stratum's share of the population."""
-        index = stratum_index(self._study.design.strata)
-        return pd.Series(self._outline.shares, index, name="proportion", copy=True)
+        index = stratum_index(self.setting.design.strata)
+        return pd.Series(self.record.shares, index, name="proportion", copy=True)
 
     @checks_keywords
     def predict(self, newdata: Any = None) -> pd.DataFrame:
@@ -121,9 +125,9 @@ class ScoreResults(Results):
         """
         if newdata is None:
             return self.scores
-        frame = Frame(newdata) if self.model.formula else self._study.frame_like_exog(newdata)
-        scores = predicted_scores(self._scored, self._study.spec, frame)
-        return pd.DataFrame(scores, frame.index, [u.name for u in self._study.design.strata])
+        frame = Frame(newdata) if self.model.formula else self._stage.study.frame_like_exog(newdata)
+        scores = predicted_scores(self._scored, self._stage.study.spec, frame)
+        return pd.DataFrame(scores, frame.index, [u.name for u in self.setting.design.strata])
 
     @checks_keywords
     def balance(self, formula: str | None = None) -> BalanceResults:
@@ -139,10 +143,8 @@ class ScoreResults(Results):
         -------
         BalanceResults
         """
-        study, inference = self._study, self._for_diagnostics
-        return BalanceResults(
-            study, inference, self._notes, covariate_balance(study, inference, formula)
-        )
+        study, inference, notes = self._stage
+        return BalanceResults(gathered(notes, lambda: covariate_balance(study, inference, formula)))
 
     @checks_keywords
     def profile(self, formula: str | None = None) -> ProfileResults:
@@ -157,10 +159,8 @@ class ScoreResults(Results):
         -------
         ProfileResults
         """
-        study, inference = self._study, self._for_diagnostics
-        return ProfileResults(
-            study, inference, self._notes, stratum_profile(study, inference, formula)
-        )
+        study, inference, notes = self._stage
+        return ProfileResults(gathered(notes, lambda: stratum_profile(study, inference, formula)))
 
     @checks_keywords
     def plot(self, ax: Axes | None = None, *, stratum: str | None = None) -> Axes:
@@ -180,7 +180,7 @@ class ScoreResults(Results):
         -------
         matplotlib.axes.Axes
         """
-        design, names, sample = self._study.design, self._study.names, self._scored.sample
+        design, names, sample = self.setting.design, self.setting.names, self._scored.sample
         chosen = design.targets[0] if stratum is None else self._chosen(stratum, design.strata)
         score = plain(self._scored.scores.fitted_score(chosen, sample)).round(12)
         cells = [
@@ -195,84 +195,68 @@ class ScoreResults(Results):
         ]
         return plots.score_rows(ax, cells, self._styles[chosen.name])
 
-    @cached_property
-    def _outline(self) -> _Outline:
-        scores, shares = self._scored.scores, stratum_shares(self._scored)
-        equations = scores.equations(self._study.names.levels)
-        return _Outline(scores.llf, scores.converged, shares, equations)
-
     @property
-    def _equations(self) -> list[str]:
-        return self._outline.equations
+    def _scored(self) -> ScoredSample:
+        return self._stage.inference.scored.design_stage
 
-    @cached_property
-    def _coefficients(self) -> Estimates | None:
-        return self._inference(design_stage.score_coefficients) if self._equations else None
+    def _with_coefficients(self) -> FittedScores:
+        if self.record.equations and self.record.coefficients is None:
+            self.record = with_coefficients(self.record, self._stage.inference)
+        return self.record
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
-        terms, equations = self.model.exog_names, self._equations
+        record = self._with_coefficients()
+        terms, equations = record.terms, record.equations
         index = {"stratum": np.repeat(equations, len(terms)), "covariate": terms * len(equations)}
-        if self._coefficients is None:
+        if record.coefficients is None:
             numbers = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
             return pd.DataFrame({**index, **{name: np.zeros(0) for name in numbers}})
-        frame = tidy_frame(index, self._coefficients, alpha)
-        unbounded = unbounded_coefficients(self._scored)
-        frame.loc[unbounded, frame.columns[3:]] = [np.inf, 0.0, 1.0, -np.inf, np.inf]
+        frame = tidy_frame(index, record.coefficients, alpha)
+        frame.loc[record.unbounded, frame.columns[3:]] = [np.inf, 0.0, 1.0, -np.inf, np.inf]
         return frame
 
     def _by_equation(self, column: str) -> pd.DataFrame:
-        terms = self.model.exog_names
-        values = self.tidy()[column].to_numpy().reshape(-1, len(terms))
-        return pd.DataFrame(values.T, terms, self._equations)
+        values = self.tidy()[column].to_numpy().reshape(-1, len(self.record.terms))
+        return pd.DataFrame(values.T, self.record.terms, self.record.equations)
 
-    def _report(self, alpha: float) -> Report:
-        scores = self._scored.scores
-        facts = self._facts(
-            ("Score model", scores.description),
-            ("Log-Likelihood", fixed(self.llf)),
-            ("Converged", str(self.converged)),
-            outcome=False,
-        )
-        tables = [self._weights_table()]
-        if self._equations:
-            frame = self._tidy(alpha)
-            frame["equation"] = self._shown(frame)["stratum"]
-            reference = scores.reference and f"the {self._name(scores.reference)} stratum"
-            title = (
-                "Coefficients: log odds against "
-                f"{reference or 'the lowest level of ' + self._study.names.intermediate}"
-            )
-            tables.insert(
-                0,
-                self._table(
-                    title, frame, ["equation", "covariate"], alpha, name="coef", common_scale=False
-                ),
-            )
-        study, inference = self._study, self._inference
-        background = design_notes(study, inference, covariates=not self._equations)
-        notes = [
-            Aside(
-                "The effective size is Kish's. The largest weight is relative to the cell's mean "
-                "weight."
-            ),
-            *as_background(background, fit_gist(study, inference, outcome=False, covariates=False)),
+    def _methods(self) -> dict[str, str | None]:
+        return {
+            "Score model": self.setting.score_model,
+            "Log-Likelihood": fixed(self.llf),
+            "Converged": str(self.converged),
+        }
+
+    @property
+    def _caption(self) -> str:
+        reference, names = self.record.reference, self.setting.names
+        against = f"the lowest level of {names.intermediate}"
+        if reference is not None:
+            against = f"the {self.setting.name(reference)} stratum"
+        return f"Coefficients: log odds against {against}"
+
+    def _tables(self, alpha: float) -> list[Table]:
+        shares = self.proportions
+        rows = [
+            [
+                *(self.setting.name(u), ("control", "treated")[arm], fixed(shares[u.name])),
+                *(str(count), fixed(size, 1), fixed(largest, 2)),
+            ]
+            for u, arm, count, size, largest in self.record.weights
         ]
-        return Report("Principal Scores", facts, (), tables, notes)
-
-    def _weights_table(self) -> Table:
-        design, stages, shares = self._study.design, self._scored.stages(), self.proportions
-        rows = []
-        for stratum in design.strata:
-            for cell, arm in zip(stratum.cells, ("treated", "control"), strict=True):
-                with np.errstate(all="ignore"):  # a stratum estimated to be empty has no weights
-                    size, largest = design_stage.weight_spread(stages, stratum, cell)
-                count = stages.sample.count(stages.sample.rows[cell])
-                numbers = [
-                    fixed(shares[stratum.name]),
-                    str(count),
-                    fixed(size, 1),
-                    fixed(largest, 2),
-                ]
-                rows.append([self._name(stratum), arm, *numbers])
         header = ["stratum", "arm", "share", "rows", "effective size", "largest weight"]
-        return Table("Weights", header, rows, labels=2)
+        weights = Table("Weights", header, rows, labels=2)
+        if not self.record.equations:
+            return [weights]
+        frame, labels = self._tidy(alpha), ["equation", "covariate"]
+        frame["equation"] = self._shown(frame)["stratum"]
+        return [
+            self._table(self._caption, frame, labels, alpha, name="coef", common_scale=False),
+            weights,
+        ]
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        yield aside(
+            "effective-size",
+            "The effective size is Kish's. The largest weight is relative to the cell's mean "
+            "weight.",
+        )

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pstrat.analyses.sensitivity import GridEffects
+from pstrat.analyses.sensitivity import SensitivityEffects
 from pstrat.display import plots
 from pstrat.display.axes import Style, Styles
 from pstrat.errors import choose
+from pstrat.estimators.departures import SCALES
 from pstrat.inference.sensitivity import EPSILONS
 from pstrat.strata import Stratum
 
@@ -23,7 +24,7 @@ class GridSlice:
 
     def __init__(
         self,
-        effects: GridEffects,
+        effects: SensitivityEffects,
         rows: pd.DataFrame,
         strata: Sequence[Stratum],
         parameter: str | None,
@@ -33,7 +34,7 @@ class GridSlice:
         if parameter is not None:
             varied = [choose("parameter", parameter, effects.grid)]
         moving = {u: [name for name in varied if effects.moves(name, u)][:2] for u in strata}
-        first = max(strata, key=lambda u: (len(moving[u]), u == effects.departures.design.switcher))
+        first = max(strata, key=lambda u: (len(moving[u]), u == effects.setting.design.switcher))
         if len(moving[first]) == 2:
             self.strata, self.drawn = [first], moving[first]
         else:
@@ -45,7 +46,7 @@ class GridSlice:
         for name in (name for name in effects.grid if name not in self.drawn):
             held = effects.nearest_baseline(name, rows[name].unique())
             rows = rows[rows[name] == held]
-            if held != effects.departures.baseline(name):
+            if held != effects.baselines[name]:
                 self.departed.append(f"{name} = {held:.3g}")
         self.rows = rows
 
@@ -60,11 +61,11 @@ class GridSlice:
         quantity: str,
         benchmarks: pd.DataFrame | None,
     ) -> Axes:
-        departures, drawn = self.effects.departures, self.drawn
-        ratios = {"odds_ratio", *(EPSILONS if departures.scale.null == 1 else ())}
+        drawn = self.drawn
+        ratios = {"odds_ratio", *(EPSILONS if SCALES[self.effects.scale].null == 1 else ())}
         labels = [self._meaning(name, styles) for name in drawn]
         where = f", at {' and '.join(self.departed)}" * bool(self.departed)
-        origin = [departures.baseline(name) for name in drawn]
+        origin = [self.effects.baselines[name] for name in drawn]
         if benchmarks is not None and not set(drawn) <= set(benchmarks):
             benchmarks = None  # this eps moves nothing
         if len(drawn) == 1:
@@ -88,8 +89,8 @@ class GridSlice:
         )
 
     def _meaning(self, name: str, styles: Styles) -> str:
-        departures = self.effects.departures
-        design, switcher = departures.design, departures.design.switcher
+        design = self.effects.setting.design
+        switcher = design.switcher
         assert switcher is not None
         own = _quoted(styles[switcher.name])
         if name == "odds_ratio":
@@ -101,7 +102,7 @@ class GridSlice:
         mates = [u for u in design.members(switcher.cells[arm]) if u != switcher]
         if not mates:
             return name
-        meaning = departures.scale.meaning.format(own, _quoted(styles[mates[0].name]))
+        meaning = SCALES[self.effects.scale].meaning.format(own, _quoted(styles[mates[0].name]))
         return f"{name}: {meaning}, under {('treatment', 'control')[arm]}"
 
 

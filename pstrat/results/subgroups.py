@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from pstrat.analyses.subgroups import Subgroups, disagreements
+from pstrat.analyses.subgroups import SubgroupRow, Subgroups
 from pstrat.display.subgroups import subgroup_forest
-from pstrat.display.tables import Report, Table, fixed
+from pstrat.display.tables import Table, fixed
 from pstrat.errors import checks_keywords
-from pstrat.inference.pooling import agreement_test
-from pstrat.results.background import Aside
+from pstrat.notes import Note, aside, remark
 from pstrat.results.base import tidy_frame
-from pstrat.results.fit import OutcomeResults
+from pstrat.results.fit import FitResults
 from pstrat.results.joint import tests_frame, tests_table
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _INDEX = ["stratum", "variable", "level"]
 
 
-class SubgroupResults(OutcomeResults):
+class SubgroupResults(FitResults):
     """Each stratum's effect at each level of each variable, and tests that the levels agree.
 
     `tidy` is indexed by ``stratum``, ``variable`` and ``level``. It ends with the subgroup's
@@ -31,9 +31,8 @@ class SubgroupResults(OutcomeResults):
     and a ``mark``. The mark is empty, or says why the subgroup has no estimate.
     """
 
-    def __init__(self, subgroups: Subgroups) -> None:
-        super().__init__(subgroups.fit, subgroups.notes)
-        self._rows, self._effects = subgroups.rows, subgroups.effects
+    record: Subgroups
+    _title = "Principal Effects by Subgroup"
 
     @property
     def joint_tests(self) -> pd.DataFrame:
@@ -42,11 +41,7 @@ class SubgroupResults(OutcomeResults):
         The ``statistic`` is chi-squared on ``df``, or F where ``df_denom`` is finite. Marked
         levels are left out, and so is a variable with fewer than two others.
         """
-        matrices = disagreements(self._estimated)
-        tests = {
-            key: agreement_test(self._effects.linear(matrix)) for key, matrix in matrices.items()
-        }
-        return tests_frame(_INDEX[:2], tests.items())
+        return tests_frame(_INDEX[:2], self.record.tests.items())
 
     @checks_keywords
     def plot(self, ax: Axes | None = None, *, stratum: str | None = None) -> Axes:
@@ -66,25 +61,28 @@ class SubgroupResults(OutcomeResults):
         """
         rows = self.tidy()
         if stratum is not None:
-            rows = rows[rows["stratum"] == self._chosen(stratum, self._study.design.targets).name]
+            rows = rows[rows["stratum"] == self._chosen(stratum, self.setting.design.targets).name]
         tests = (
             self._with_terms_shown(self.joint_tests).to_dict("records") if self._has_errors else []
         )
         p_values = {(test["stratum"], test["variable"]): test["p_value"] for test in tests}
-        xlabel = f"Effect on {self._fit.quantity}"
+        xlabel = f"Effect on {self.setting.quantity}"
         return subgroup_forest(ax, self._with_terms_shown(rows), p_values, self._styles, xlabel)
 
     @property
-    def _estimated(self) -> pd.DataFrame:
-        return self._rows[self._rows["mark"] == ""]
+    def _has_errors(self) -> bool:
+        return not np.isnan(self.record.effects.std_error()).any()
 
     @property
-    def _has_errors(self) -> bool:
-        return not np.isnan(self._effects.std_error()).any()
+    def _caption(self) -> str:
+        return f"{super()._caption}, by subgroup"
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
-        estimates = tidy_frame({}, self._effects, alpha).set_axis(self._estimated.index)
-        return self._rows[_INDEX].join([estimates, self._rows.drop(columns=_INDEX)])
+        rows = pd.DataFrame(self.record.rows, columns=SubgroupRow._fields)
+        rows["level"] = pd.Series([row.level for row in self.record.rows], dtype=object)
+        found = tidy_frame({}, self.record.effects, alpha).set_axis(rows.index[rows["mark"] == ""])
+        estimates, pooled = found.iloc[:, :6], found.iloc[:, 6:]
+        return rows[_INDEX].join([estimates, rows.drop(columns=_INDEX), pooled])
 
     def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
         rows = self.tidy(alpha)
@@ -99,9 +97,9 @@ class SubgroupResults(OutcomeResults):
         interaction = [p_values.pop(key, np.nan) for key in keys]
         return rows.assign(level=pd.Series(levels, dtype=object), interaction=interaction)
 
-    def _report(self, alpha: float) -> Report:
+    def _tables(self, alpha: float) -> list[Table]:
         frame = self._tidy(alpha)
-        title = f"Effects of {self._study.names.treatment} on {self._fit.quantity}, by subgroup"
+        title = self._caption
         table = self._table(title, frame, _INDEX, alpha, tests=False)
         rows = [
             [
@@ -118,19 +116,13 @@ class SubgroupResults(OutcomeResults):
             tables.append(
                 tests_table("Tests of interaction: do the levels agree?", self._shown(tests))
             )
-        notes = [
-            Aside(
-                "n counts the subgroup in both arms, and members estimates how many of them belong "
-                "to the stratum."
-                + " Both leave out the rows whose intermediate is missing."
-                * (self._study.sample.enrolment is not None)
-            ),
-            "Neither intervals nor tests are adjusted for their number.",
-        ]
-        return Report(
-            "Principal Effects by Subgroup",
-            self._fit_facts(),
-            (),
-            tables,
-            [*notes, *self._briefly()],
+        return tables
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        unseen = any(note.code == "intermediate-at-random" for note in self.record.notes)
+        yield aside(
+            "members",
+            "n counts the subgroup in both arms, and members estimates how many of them belong "
+            "to the stratum." + " Both leave out the rows whose intermediate is missing." * unseen,
         )
+        yield remark("unadjusted", "Neither intervals nor tests are adjusted for their number.")

@@ -8,17 +8,14 @@ from typing import Any
 from pstrat.display.manuscript import COLUMNS, Exhibit, ManuscriptTable, side_by_side
 from pstrat.display.numbers import check_digits
 from pstrat.display.rendered import check_caption, check_label
-from pstrat.display.tables import Report
 from pstrat.errors import PStratError, brief, checks_keywords, choose, listing
 from pstrat.inference.estimates import check_alpha
 from pstrat.limits import MAX_TABLE_RESULTS
-from pstrat.results.background import Aside, Background
 from pstrat.results.base import Results, percent
 from pstrat.results.bounds import BoundsResults
 from pstrat.results.effects import PSResults
 
 _BOUND_COLUMNS = ["stratum", "lower", "upper", "bounds_low", "bounds_high"]
-_UNSAID_FACTS = ("Outcome", "Treatment", "Assignment", "Monotonicity", "Scale of eps", "Converged")
 
 
 @checks_keywords
@@ -102,38 +99,12 @@ def table(
 
 
 def _exhibit(results: Results, alpha: float) -> Exhibit:
-    report, rows = results._reported(alpha), results._shown(results._manuscript_rows(alpha))
-    if rows.empty:
+    exhibit = results.exhibit(alpha)
+    if exhibit.rows.empty:
         raise PStratError(
             f"This {type(results).__name__} has no estimates to put in a table. Use its summary()."
         )
-    title, header = report.tables[0].title, list(report.tables[0].header)
-    name = header[header.index("std err") - 1] if "std err" in header else header[-1]
-    heading = "Coefficient" if name == "coef" else name[:1].upper() + name[1:]
-    title, heading = results._exhibited or (title, heading)
-    keys = list(rows.columns[: rows.columns.get_loc("estimate")])
-    absent = "not reached" if "q" in keys else "not estimated"  # a quantile of survival
-    return Exhibit(rows, keys, heading, title, list(_methods(report)), absent)
-
-
-def _methods(report: Report) -> Iterator[str]:
-    """What a reader of the paper needs of a summary's facts and notes, a sentence at a time."""
-    facts = {name: value for name, value in report.facts if name not in _UNSAID_FACTS}
-    dropped, clusters = int(facts.pop("Rows dropped")), facts.pop("No. Clusters", None)
-    yield (
-        f"N = {int(facts.pop('No. Observations')):,}"
-        + f" in {clusters} clusters" * bool(clusters)
-        + f", with {dropped:,} more dropped" * bool(dropped)
-        + "."
-    )
-    yield f"Intermediate variable: {facts.pop('Intermediate')}."
-    facts["Standard errors"] = facts.pop("Covariance Type")
-    if "Method" in facts:
-        facts["Method"] = facts["Method"].replace("_", " ")
-    yield from (f"{name}: {value}." for name, value in facts.items())
-    yield from next((note.gist for note in report.notes if isinstance(note, Background)), ())
-    # A note that names a method, such as tidy(), is for the analyst.
-    yield from (note for note in report.notes if not isinstance(note, Aside) and "()" not in note)
+    return exhibit
 
 
 def _named(results: Any) -> dict[str, Results]:
@@ -178,16 +149,13 @@ def _with_bounds(
             continue
         found = given if isinstance(given, BoundsResults) else each.bounds()
         own, limits = exhibits[name], _exhibit(found, alpha)
-        if (limits.title, found.nobs, found._study.design) != (
-            own.title,
-            each.nobs,
-            each._study.design,
-        ):
+        if difference := each.setting.difference_from(found.setting):
             raise PStratError(
-                "The bounds given are of another outcome, sample or set of strata than the fit. "
+                f"The bounds given are of another {difference} than the fit. "
                 "Use bounds=True for each fit's own."
             )
-        within = f", are tightened within {found._label(found._by)}," if found._by else ""
+        by = found.record.by
+        within = f", are tightened within {found.setting.names.term(by)}," if by else ""
         note = (
             f"The bounds do not assume principal ignorability{within} and have Imbens and "
             "Manski's interval for the effect."

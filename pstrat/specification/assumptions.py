@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from pstrat.errors import PStratError, listing
+from pstrat.notes import (
+    Note,
+    model_warning,
+)
 from pstrat.numerics.tracing import plain
 from pstrat.specification.names import Names
 from pstrat.specification.options import ModelOptions
@@ -65,14 +69,17 @@ def may_be_reversed_by_chance(options: ModelOptions, design: Design, shares: ByC
     return bool(plain(switched_share(switcher, shares)).item() <= least)
 
 
-def no_switchers_note(design: Design, names: Names, shares: ByCell, upper_limit: float) -> str:
+def no_switchers_note(design: Design, names: Names, shares: ByCell, upper_limit: float) -> Note:
     assert design.switcher is not None
     name = names.stratum(design, design.switcher)
-    return (
+    return model_warning(
+        "no-switchers",
         f"{_reversal(design.switcher, names, shares)}, which chance can explain under the stated "
         f"monotonicity. The fit has no {name} stratum, and its intervals take that as known, "
         f"although a share of up to {upper_limit:.3f} is compatible with the data. To allow "
-        "switching in both directions, pass odds_ratio=."
+        "switching in both directions, pass odds_ratio=.",
+        f"The intervals take it as known that there is no {name} stratum.",
+        upper_limit=float(upper_limit),
     )
 
 
@@ -111,48 +118,6 @@ def check_shares(design: Design, names: Names, shares: ByCell) -> None:
             "direction in which treatment acts, state it in monotonicity= to fit the other "
             "strata; if it may act either way, pass odds_ratio=."
         )
-
-
-def describe(design: Design, names: Names) -> str:
-    """The assumption about the strata, in one sentence."""
-    if design.switcher is None:
-        arm = "control" if len({u.s0 for u in design.strata}) == 1 else "treatment"
-        return (
-            f"{names.intermediate} is constant under {arm}, so its levels in the other arm are "
-            "the strata."
-        )
-    if design.odds_ratio is not None:
-        return (
-            "No monotonicity: the odds ratio of S(1) and S(0) given the covariates is "
-            f"{design.odds_ratio:g}."
-        )
-    if design.xi:
-        other = DEFIER if design.switcher == COMPLIER else COMPLIER
-        return (
-            f"No monotonicity: the {names.stratum(design, other)} stratum is xi = {design.xi:g} "
-            f"times the size of the {names.stratum(design, design.switcher)} stratum, whatever the "
-            "covariates."
-        )
-    direction = "lowers" if design.switcher == COMPLIER else "raises"
-    sentence = f"Monotonicity: treatment never {direction} {names.intermediate}."
-    if design.lacks_switchers:
-        sentence += " It is taken never to change it at all."
-    for cell in (Cell(arm, level) for arm in (1, 0) for level in (1, 0)):
-        if cell not in design.cells:
-            sentence += f" No row has {names.cell(cell)}, which is taken to be impossible."
-    return sentence
-
-
-def short_name(design: Design) -> str:
-    if design.switcher is None:
-        return "one-sided"
-    if design.odds_ratio is not None:
-        return f"none, odds ratio {design.odds_ratio:g}"
-    if design.xi:
-        return f"none, xi = {design.xi:g}"
-    if design.switcher == DEFIER:
-        return "decreasing"
-    return "increasing" if Cell(0, 1) in design.cells else "strong"
 
 
 def _design_by_level(

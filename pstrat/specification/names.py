@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from pstrat.inputs.display_names import Labels, check_labels, stratum_label, term_label
 from pstrat.strata import BINARY_STRATA, Cell, Design, Stratum
 
+_MOST_TERMS = 40
+_COLUMN_OF_TERM = re.compile(r"\[T\..*?\](?=:|$)|(?<=\))\[\d+\](?=:|$)")
 _SURVIVAL_NAMES = {
     "complier": "protected",
     "always": "always-survivor",
@@ -58,6 +61,12 @@ class Names(NamedTuple):
         """A variable's, a term's or a design column's name in tables, plots and messages."""
         return term_label(self.labels, name)
 
+    def listed(self, columns: Iterable[str], nothing: str = "none") -> str:
+        """The terms behind some design columns. A factor or a spline is named once."""
+        terms = list(dict.fromkeys(map(term_of, columns)))
+        shown = ", ".join(map(self.term, terms[:_MOST_TERMS])) or nothing
+        return shown + f" and {len(terms) - _MOST_TERMS:,} more" * (len(terms) > _MOST_TERMS)
+
     def aliases(self, design: Design) -> dict[str, str]:
         """Each word that an argument may use for a stratum, and its name in `tidy`."""
         return {
@@ -65,6 +74,11 @@ class Names(NamedTuple):
             for u in nameable_strata(design)
             for word in (u.name, _usual_name(design, u), self.stratum(design, u))
         }
+
+
+def term_of(column: str) -> str:
+    """The term that a design column belongs to, such as ``C(site)`` for ``C(site)[T.4]``."""
+    return _COLUMN_OF_TERM.sub("", column)
 
 
 def nameable_strata(design: Design) -> tuple[Stratum, ...]:

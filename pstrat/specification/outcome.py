@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pstrat.errors import PStratError, brief, listing, warn
+from pstrat.errors import PStratError, brief
 from pstrat.inputs.expressions import caller_scope
 from pstrat.inputs.matrix import MatrixSpec, stack
+from pstrat.notes import (
+    tell,
+)
 from pstrat.numerics.whitening import Covariates
-from pstrat.specification.study import PreparedStudy
+from pstrat.specification.study import PreparedStudy, aliased_columns
 
 
 def with_outcome_covariates(study: PreparedStudy, text: str | None) -> PreparedStudy:
@@ -26,7 +29,7 @@ def with_outcome_covariates(study: PreparedStudy, text: str | None) -> PreparedS
     matrix = spec.fit(columns)
     covariates = Covariates.whiten(stack(matrix, order), list(matrix), sample.weights)
     if aliased := [name for name in matrix if name not in covariates.names]:
-        warn(f"Dropped from outcome_covariates as constant or collinear: {listing(aliased, 20)}.")
+        tell(aliased_columns(aliased, "outcome_covariates"))
     return replace(study, sample=replace(sample, outcome_covariates=covariates), outcome_spec=spec)
 
 

@@ -7,13 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from pstrat.enrolment import Enrolment
-from pstrat.errors import PStratError, listing, warn_each
+from pstrat.errors import PStratError, listing
 from pstrat.inputs import roles
 from pstrat.inputs.columns import check_finite
 from pstrat.inputs.formula import Term, as_written, columns_of, factors_of
 from pstrat.inputs.matrix import MatrixSpec, stack
 from pstrat.inputs.rows import (
     select,
+)
+from pstrat.notes import (
+    Note,
+    aside,
+    collecting,
+    formula_warning,
+    tell,
 )
 from pstrat.numerics.tracing import Array, plain
 from pstrat.numerics.whitening import Covariates
@@ -22,7 +29,7 @@ from pstrat.specification.assumptions import choose_design
 from pstrat.specification.names import Names
 from pstrat.specification.request import ParsedRequest
 from pstrat.specification.rows import UsedRows
-from pstrat.specification.study import PreparedStudy
+from pstrat.specification.study import PreparedStudy, aliased_columns
 from pstrat.specification.unseen import (
     UnseenRows,
     strata_by_treatment_alone,
@@ -34,7 +41,9 @@ _NEARLY_ALL = 0.9
 
 
 def prepare(request: ParsedRequest) -> PreparedStudy:
-    return _Preparation(request).study()
+    with collecting(request.notes) as notes:
+        study = _Preparation(request).study()
+    return replace(study, notes=tuple(notes))
 
 
 class _Preparation:
@@ -43,7 +52,7 @@ class _Preparation:
     def __init__(self, request: ParsedRequest) -> None:
         self.request, self.options, self.formula = request, request.options, request.formula
         self.used = UsedRows(request)
-        self.columns, self.keep, self.notes = self.used.columns, self.used.keep, self.used.notes
+        self.columns, self.keep = self.used.columns, self.used.keep
 
     def study(self) -> PreparedStudy:
         formula = self.formula
@@ -82,7 +91,7 @@ class _Preparation:
         sample, truncated = self._with_outcome(sample, names, intermediate.codes)
         written, names = names, names.labelled(self.options.labels or {})
         if sample.event is not None:
-            self.notes.append(_events_by_cell(sample, names, truncated))
+            tell(_events_by_cell(sample, names, truncated))
         sizes = {cell: sample.count(where) for cell, where in rows.items()}
         shares = arm_shares(
             {cell: self.weights[where].sum(keepdims=True) for cell, where in rows.items()}
@@ -91,12 +100,10 @@ class _Preparation:
         terms = [*filter(None, written[:3]), "Intercept", *covariates.names]
         names.check(design, self.request.frame.names, terms)
         if self.used.unmeasured.any():
-            self.notes.append(strata_by_treatment_alone(names))
+            tell(strata_by_treatment_alone(names))
         if self.used.unseen.any():
             self._report_unseen(names, design, with_unseen, enrolment)
-        return PreparedStudy(
-            self.request, sample, design, names, spec, self.positions, dropped, tuple(self.notes)
-        )
+        return PreparedStudy(self.request, sample, design, names, spec, self.positions, dropped, ())
 
     def _intermediate(self) -> roles.Levels:
         """Its levels on the rows kept; the first on a control where it is not measured."""
@@ -143,18 +150,16 @@ class _Preparation:
             np.ones(len(positions)) if counts is None else counts,
         )
         if enrolment is None:
-            self.used.notify(rows.dropped())
+            tell(rows.dropped())
         else:
-            self.notes += [rows.weighted(enrolment), *warn_each(rows.weighting_problems(enrolment))]
+            tell([rows.weighted(enrolment), *rows.weighting_problems(enrolment)])
 
     def _covariates(self, terms: tuple[Term, ...]) -> tuple[MatrixSpec, Covariates]:
         spec = MatrixSpec(terms, self.options.engine)
         matrix = spec.fit(select(self.columns, columns_of(terms), self.keep))
         covariates = Covariates.whiten(stack(matrix, self.order), list(matrix), self.weights)
         if aliased := [name for name in matrix if name not in covariates.names]:
-            self.used.notify(
-                f"Dropped as constant or collinear with earlier covariates: {listing(aliased, 20)}."
-            )
+            tell(aliased_columns(aliased, "the covariates"))
         return spec, covariates
 
     def _groups(self, rows: dict[Cell, slice]) -> Array | None:
@@ -177,9 +182,13 @@ class _Preparation:
         if len(factors := factors_of(terms)) == 1 and factors[0].is_column:
             column = self.columns[factors[0].columns[0]][self.keep]
             if column.dtype == float and column.between(0, 1, inclusive="neither").all():
-                self.used.notify(
-                    f"propensity={factors[0].text!r} fits a logit on that column. If it holds "
-                    f"known probabilities, pass data[{factors[0].text!r}] instead."
+                tell(
+                    formula_warning(
+                        "propensity-column",
+                        f"propensity={factors[0].text!r} fits a logit on that column. If it holds "
+                        f"known probabilities, pass data[{factors[0].text!r}] instead.",
+                        column=factors[0].text,
+                    )
                 )
         known = self.used.extra("propensity", self.positions)
         if known is not None and (outside := (known <= 0) | (known >= 1)).any():
@@ -200,9 +209,7 @@ class _Preparation:
         wanted = self.keep.copy()
         if truncated:
             wanted[self.keep] = levels == 1
-        response = roles.read_outcome(
-            role, self.columns, self.options.engine, wanted, self.used.notify
-        )
+        response = roles.read_outcome(role, self.columns, self.options.engine, wanted, tell)
         values, alive = response.values[self.positions], (levels == 1)[self.order]
         absent = np.isnan(values)
         if truncated is None:
@@ -240,7 +247,7 @@ def _sort_into_cells(treated: Array, intermediate: roles.Levels) -> tuple[Array,
     return np.argsort(places, kind="stable"), rows
 
 
-def _events_by_cell(sample: SampleArrays, names: Names, truncated: bool) -> str:
+def _events_by_cell(sample: SampleArrays, names: Names, truncated: bool) -> Note:
     assert sample.event is not None
     counts = (
         f"{sample.count(rows, sample.event > 0):,} of {sample.count(rows, sample.observed):,} in "
@@ -248,7 +255,7 @@ def _events_by_cell(sample: SampleArrays, names: Names, truncated: bool) -> str:
         for cell, rows in sample.rows.items()
         if cell.level or not truncated
     )
-    return f"Events: {'; '.join(counts)}."
+    return aside("events", f"Events: {'; '.join(counts)}.")
 
 
 def _looks_truncated(

@@ -6,10 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pstrat.errors import warn
 from pstrat.inputs.formula import Formula, Parser, Term, factors_of
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.subsets import check_pre_treatment, read_subset
+from pstrat.notes import (
+    Note,
+    collecting,
+    remark,
+    tell,
+)
 from pstrat.specification.options import ModelOptions
 
 
@@ -24,34 +29,33 @@ class ParsedRequest:
     formula: Formula
     models: dict[str, tuple[Term, ...]]
     options: ModelOptions
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @classmethod
     def parse(
         cls, frame: Frame, formula: Formula | str, options: ModelOptions, scope: Mapping[str, Any]
     ) -> ParsedRequest:
-        notes: list[str] = []
-        options = options.fixed()
-        parser = Parser(frame, scope, options.engine, lambda note: notes.append(warn(note)))
-        condition = None
-        if options.subset is not None:
-            frame, condition, note = read_subset(options.subset, parser)
-            parser, options = replace(parser, frame=frame), replace(options, subset=None)
-            notes.append(note)
-        if not isinstance(formula, Formula):
-            formula = parser.formula(formula, options.reserved)
-        if condition is not None:
-            check_pre_treatment(condition, formula, parser.notify)
-        models = {
-            name: parser.terms(text, formula.roles, options.reserved)
-            for name in ("propensity", "censoring")
-            if isinstance(text := getattr(options, name), str)
-            or (name == "censoring" and text is not None)
-        }
-        if options.response is not None:  # the outcome may explain whose intermediate is seen
-            models["response"] = parser.terms(
-                options.response, formula.roles[-2:], options.reserved
-            )
+        options, condition = options.fixed(), None
+        parser = Parser(frame, scope, options.engine, tell)
+        with collecting() as notes:
+            if options.subset is not None:
+                frame, condition, note = read_subset(options.subset, parser)
+                parser, options = replace(parser, frame=frame), replace(options, subset=None)
+                tell(remark("subset", note))
+            if not isinstance(formula, Formula):
+                formula = parser.formula(formula, options.reserved)
+            if condition is not None:
+                check_pre_treatment(condition, formula, tell)
+            models = {
+                name: parser.terms(text, formula.roles, options.reserved)
+                for name in ("propensity", "censoring")
+                if isinstance(text := getattr(options, name), str)
+                or (name == "censoring" and text is not None)
+            }
+            if options.response is not None:  # the outcome may explain whose intermediate is seen
+                models["response"] = parser.terms(
+                    options.response, formula.roles[-2:], options.reserved
+                )
         return cls(frame, formula, models, options, tuple(notes))
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, warn
+from pstrat.errors import PStratError
 from pstrat.inputs import roles
 from pstrat.inputs.columns import missing_values
 from pstrat.inputs.expressions import Expression
@@ -22,6 +22,10 @@ from pstrat.inputs.rows import (
 )
 from pstrat.inputs.screening import screen
 from pstrat.inputs.value_labels import read_ids
+from pstrat.notes import (
+    remark,
+    tell,
+)
 from pstrat.nuisance.learners import is_learner
 from pstrat.numerics.tracing import Array
 from pstrat.specification.request import ParsedRequest
@@ -40,23 +44,16 @@ class UsedRows:
 
     def __init__(self, request: ParsedRequest) -> None:
         self.request, self.options, self.formula = request, request.options, request.formula
-        self.notes = list(request.notes)
         terms = request.all_terms
         expressions = [*self.formula.roles, *factors_of(terms)]
         self.columns = self._typed_columns(expressions)
         self.extras = self._row_options()
-        screen(
-            self.formula.roles, factors_of(terms), self.columns, self.options.engine, self.notify
-        )
+        screen(self.formula.roles, factors_of(terms), self.columns, self.options.engine, tell)
         check_response_terms(request, self.columns)
         self.arms = self._arms()
         self.enrolled = self._mask([self.formula.treatment, *factors_of(terms)])
         self.keep = self.enrolled & ~self.unseen
         self.dropped = self._count_dropped()
-
-    def notify(self, message: object) -> None:
-        if str(message) not in self.notes:
-            self.notes.append(warn(message))
 
     def extra(self, option: str, positions: Array) -> Array | None:
         column = self.extras.get(f"{option}=")
@@ -73,7 +70,7 @@ class UsedRows:
     def _typed_columns(self, expressions: list[Any]) -> Columns:
         # A role is read as 0 and 1, or as numbers, by its own rules.
         plain_roles = [role.text for role in self.formula.roles if role.is_column]
-        return read_columns(self.request.frame, expressions, self.notify, plain_roles)
+        return read_columns(self.request.frame, expressions, tell, plain_roles)
 
     def _row_options(self) -> Columns:
         frame, options, extras = self.request.frame, self.options, {}
@@ -89,7 +86,7 @@ class UsedRows:
         if options.groups is not None:
             ids = frame.aligned("groups", options.groups)
             name = options.groups if isinstance(options.groups, str) else "groups"
-            extras["groups="] = read_ids(name, ids, self.notify)
+            extras["groups="] = read_ids(name, ids, tell)
         frame.check_one_order({**numeric, "groups": options.groups})
         return extras
 
@@ -162,16 +159,18 @@ class UsedRows:
             f"missing values ({self.missing_from})": self.missing,
             "a weight of zero": ~self.enrolled & ~self.missing,
         }
+        dropped = []
         for reason, rows in reasons.items():
             control, treated, unknown = np.bincount(arms[rows], counts[rows], minlength=3)
             if control + treated + unknown:
-                self.notes.append(
+                dropped.append(
                     f"Dropped for {reason}: {treated:,.0f} treated and {control:,.0f} control rows"
                     + (f", and {unknown:,.0f} of unknown arm." if unknown else ".")
                 )
         if len(np.unique(arms[self.keep])) < 2:
             raise PStratError(
-                f"Only one arm of {role.text!r} is left. {' '.join(self.notes[-2:])} Leave out the "
+                f"Only one arm of {role.text!r} is left. {' '.join(dropped)} Leave out the "
                 "column that is missing throughout the other."
             )
+        tell(remark("rows-dropped", text) for text in dropped)
         return int(counts[~self.enrolled].sum())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, warn
+from pstrat.errors import PStratError, listing
 from pstrat.inputs.arrays import read_exog
 from pstrat.inputs.display_names import without_labels
 from pstrat.inputs.formula import Parser, Term, columns_of, factors_of
@@ -17,6 +17,11 @@ from pstrat.inputs.frames import Frame
 from pstrat.inputs.matrix import MatrixSpec, stack
 from pstrat.inputs.rows import Columns, missing_by_source, read_columns, select
 from pstrat.inputs.screening import screen
+from pstrat.notes import (
+    Note,
+    formula_warning,
+    tell,
+)
 from pstrat.numerics.tracing import Array
 from pstrat.sample import SampleArrays
 from pstrat.specification.names import Names
@@ -36,7 +41,7 @@ class PreparedStudy:
     spec: MatrixSpec
     positions: Array
     dropped: int
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     #: How the sample's outcome covariates were made, if they are not the formula's.
     outcome_spec: MatrixSpec | None = None
     #: The least and the greatest value that the outcome can take, if the user gave them.
@@ -67,14 +72,14 @@ class PreparedStudy:
     def read(self, text: str, scope: Mapping[str, Any]) -> tuple[tuple[Term, ...], Columns, Array]:
         """Another right-hand side: its terms, its columns on the rows used, and their order."""
         frame, options = self.request.frame, self.options
-        parser = Parser(frame, scope, options.engine, warn)
+        parser = Parser(frame, scope, options.engine, tell)
         text = without_labels(self.names.labels, text, frame.names)
         terms = parser.terms(text, self.request.formula.roles, options.reserved)
         used = np.zeros(len(frame), dtype=bool)
         used[self.positions] = True
         expressions = factors_of(terms)
-        columns = read_columns(frame, expressions, warn)
-        screen((), expressions, columns, options.engine, warn)
+        columns = read_columns(frame, expressions, tell)
+        screen((), expressions, columns, options.engine, tell)
         for name, rows in missing_by_source(expressions, columns, options.engine, used).items():
             if count := (rows & used).sum():
                 raise PStratError(
@@ -103,3 +108,10 @@ def missing_outcomes(sample: SampleArrays, names: Names) -> str:
         f"{names.outcome!r} is missing on {treated + control:,} rows ({treated:,} treated, "
         f"{control:,} control)."
     )
+
+
+def aliased_columns(columns: list[str], model: str) -> Note:
+    text = (
+        f"Dropped as constant or collinear with earlier terms of {model}: {listing(columns, 20)}."
+    )
+    return formula_warning("collinear", text, columns=columns)

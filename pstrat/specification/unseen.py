@@ -15,6 +15,13 @@ from pstrat.inputs.formula import Formula, Term, as_written, columns_of, factors
 from pstrat.inputs.rows import Columns, any_of, missing_by_source, missing_rows
 from pstrat.inputs.value_labels import silent
 from pstrat.inputs.wording import in_formula
+from pstrat.notes import (
+    Note,
+    aside,
+    assumption,
+    data_warning,
+    model_warning,
+)
 from pstrat.numerics.regression import least_squares
 from pstrat.numerics.tracing import Array, plain
 from pstrat.specification.names import Names
@@ -46,12 +53,13 @@ def unmeasured_controls(request: ParsedRequest, arms: Array, missing: Array) -> 
     return np.asarray(controls)
 
 
-def strata_by_treatment_alone(names: Names) -> str:
+def strata_by_treatment_alone(names: Names) -> Note:
     meaning = ": complier if it is 1, and never if it is 0" * (names.levels == roles.BINARY)
-    return (
+    return aside(
+        "unmeasured-controls",
         f"{names.intermediate} is not measured under control, so a row's stratum is the value that "
         f"it would have under treatment{meaning}. The tables count every control as "
-        f"{names.intermediate} = {names.levels[0]}."
+        f"{names.intermediate} = {names.levels[0]}.",
     )
 
 
@@ -92,40 +100,55 @@ class UnseenRows:
     treated: Array
     counts: Array
 
-    def dropped(self) -> str:
+    def dropped(self) -> Note:
         risk, terms = "That is safe only if it is missing by pure chance.", ""
         if difference := self._outcome_difference(np.ones((1, len(self.positions)))):
             risk = f"Their outcomes differ from the others' ({difference}), so bias is likely."
             terms = self._with_outcome
-        return (
+        return data_warning(
+            "missing-intermediate",
             f"{self._missing}, which are dropped. {risk} If it exists but was not recorded, pass "
-            f'missing="weight"{terms}. {self._own_level}'
+            f'missing="weight"{terms}. {self._own_level}',
+            differs=bool(difference),
         )
 
-    def weighted(self, enrolment: Enrolment) -> str:
-        terms = ", ".join(map(self.names.term, enrolment.covariates.names)) or "a constant"
-        return (
+    def weighted(self, enrolment: Enrolment) -> Note:
+        terms = self.names.listed(enrolment.covariates.names, "a constant")
+        return assumption(
+            "intermediate-at-random",
             f"{self._missing}. It is taken to be missing at random, and the other rows are "
             f"weighted by the inverse of a logit, in each arm, of being seen on {terms}. The rows "
-            "that lack it enter only that logit, and are in no cell."
+            "that lack it enter only that logit, and are in no cell.",
+            f"{self.names.intermediate} missing at random on {self.counts[self.seen :].sum():,.0f} "
+            f"rows, given {self.names.listed(enrolment.covariates.names)}",
         )
 
-    def weighting_problems(self, enrolment: Enrolment) -> Iterator[str]:
+    def weighting_problems(self, enrolment: Enrolment) -> Iterator[Note]:
         chances = plain(enrolment.chances(enrolment.weights))
         if unlikely := int(self.counts @ (chances < _RARELY_SEEN)):
             yield (
-                f"{unlikely:,} rows have less than a {_RARELY_SEEN:.0%} chance that "
-                f"{self.names.intermediate} is seen, so weighting cannot represent them. "
-                f"{self._own_level}"
+                model_warning(
+                    "rarely-seen",
+                    f"{unlikely:,} rows have less than a {_RARELY_SEEN:.0%} chance that "
+                    f"{self.names.intermediate} is seen, so weighting cannot represent them. "
+                    f"{self._own_level}",
+                    "Some rows had little chance that the intermediate was seen.",
+                    count=unlikely,
+                )
             )
         if not self._models_outcome and (
             difference := self._outcome_difference(enrolment.covariates.white)
         ):
             terms = self._with_outcome or " and add to response= whatever explains the loss"
             yield (
-                f"The rows that lack {self.names.intermediate} differ in their outcomes even given "
-                f"the terms of the weights ({difference}), so bias is likely. If it exists but was "
-                f'not recorded, keep missing="weight"{terms}. {self._own_level}'
+                model_warning(
+                    "unexplained-loss",
+                    f"The rows that lack {self.names.intermediate} differ in their outcomes even "
+                    f"given the terms of the weights ({difference}), so bias is likely. If it "
+                    f'exists but was not recorded, keep missing="weight"{terms}. {self._own_level}',
+                    "The rows that lack the intermediate differ in their outcomes, so bias is "
+                    "likely.",
+                )
             )
 
     @property

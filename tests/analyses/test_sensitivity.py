@@ -95,15 +95,16 @@ def test_tipping_points_are_roots_and_not_grid_values(data):
         assert results.sensitivity(eps1=root).tidy()[quantity][0] == pytest.approx(0, abs=1e-6)
     assert np.isnan(points.loc["always", "estimate"])
     text = words(sensitivity)
-    zero, limit = points.loc["complier", ["estimate", "conf_low"]]
+    zero, limit, far = points.loc["complier", ["estimate", "conf_low", "conf_high"]]
+    lost = f"between {far:.3g} and {limit:.3g}"  # beyond that it is significant again
     assert (
         "complier stratum is significant at the 5% level under ignorability. It stops being "
-        f"significant if eps1 is below {limit:.3g}. The estimate changes sign if eps1 is below "
+        f"significant if eps1 is {lost}. The estimate changes sign if eps1 is below "
         f"{zero:.3g}."
     ) in text
     assert sensitivity.tipping_table().data[1][3:] == [
         f"below {zero:.3g}",
-        f"lost below {limit:.3g}",
+        f"lost {lost}",
     ]
     assert sensitivity.tipping_table().data[2][3] == "nowhere"
 
@@ -204,6 +205,6 @@ def test_two_departures_together_are_reported_where_neither_tips_alone(data):
     grid = results.sensitivity(eps1=[-reach, 0], eps0=[0, reach], scale="difference")
     assert np.isnan(grid.tipping_point().query("stratum == 'complier'")["estimate"]).all()
     assert (grid.tidy().query("stratum == 'complier'")["estimate"] < 0).sum() == 1
-    assert "together over the grid, the effect in the complier stratum" in words(grid)
-    assert "changes sign at 1 of 4 points" in words(grid)
-    assert "at 1 of 4" in str(grid.tipping_table())
+    assert "moved at once, the effect in the complier stratum" in words(grid)
+    assert "changes sign at 1 of the grid's 4 points" in words(grid)
+    assert "at 1 of the 4 points" in str(grid.tipping_table())

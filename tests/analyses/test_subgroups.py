@@ -174,7 +174,7 @@ def test_a_continuous_term_does_not_hold_the_variables_that_it_is_made_of(data, 
 def test_with_clusters_the_test_of_agreement_is_hotellings(data):
     sited = data.assign(site=np.arange(600) % 15)
     groups = fit(sited, "y ~ x1 + g | s | z", groups="site").subgroups("g")
-    differences = groups._effects.linear(np.eye(9)[1:3] - np.eye(9)[0])
+    differences = groups.record.effects.linear(np.eye(9)[1:3] - np.eye(9)[0])
     t_squared = differences.value @ np.linalg.solve(differences.covariance(), differences.value)
     test = groups.joint_tests.iloc[0]
     assert (test["df"], test["df_denom"]) == (2, pytest.approx(13))

@@ -89,10 +89,12 @@ def test_warnings_come_before_the_notes_and_are_marked(pbc, form):
 def test_a_derived_result_names_the_assumptions_once(data):
     results = fit(data)
     assert "Warning" not in words(results)
-    for derived in (results.compare(), results.balance(), results.sensitivity(xi=0.1)):
+    for derived in (results.compare(), results.balance(), results.sensitivity(eps1=2)):
         assert "is taken to be randomized" not in words(derived)
         assert "Assumptions: randomization; monotonicity" in words(derived)
     assert "; principal ignorability" not in words(results.sensitivity(eps1=2))
+    for relaxed in (results.sensitivity(xi=0.1), results.sensitivity(odds_ratio=3)):
+        assert "Assumptions: randomization; principal ignorability." in words(relaxed)
 
 
 def test_digits_sets_the_decimals_of_every_estimate(data):

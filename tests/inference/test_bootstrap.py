@@ -20,7 +20,7 @@ def boot(
 
 
 def resample(results, data, replicate):
-    study = results._study
+    study = results.model._study
     counts = resampled_weights(study.sample, replicate, seed=1).astype(int)
     return data.iloc[np.repeat(study.positions, counts)]
 

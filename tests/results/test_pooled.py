@@ -89,7 +89,7 @@ def test_ratios_are_pooled_on_the_log_scale(survival_fits):
     np.testing.assert_allclose(np.log(pooled.params), logs["estimate"])
     np.testing.assert_allclose(np.log(pooled.conf_int()[1]), logs["conf_high"])
     np.testing.assert_allclose(pooled.tidy()[["p_value", "fmi"]], logs[["p_value", "fmi"]])
-    with refused("one estimate at a time"):
+    with refused("no covariances to give"):
         pooled.t_test("complier = never")
 
 
@@ -208,3 +208,53 @@ def test_other_rows_are_pointed_out(data):
     halves = (data.iloc[:300], data.iloc[300:])
     with pytest.warns(pstrat.PStratWarning, match="may not be imputations of one data set"):
         pstrat.pool([pstrat.psmodel("y ~ x1 | s | z", half).fit() for half in halves])
+
+
+@pytest.fixture(scope="module")
+def imputed_models():
+    data, rng = worlds.trial(500, 1), np.random.default_rng(1)
+    redrawn = (data["x1"].where(data.index % 4 > 0, rng.uniform(-1, 1, 500)) for _ in range(3))
+    return [pstrat.psmodel(worlds.FORMULA, data.assign(x1=x1)) for x1 in redrawn]
+
+
+@pytest.mark.parametrize(
+    "analyse",
+    [lambda m: m.fit(), lambda m: m.fit_iv(), lambda m: m.fit().moderators("x1 + x2")],
+    ids=["fit", "iv", "moderators"],
+)
+def test_rubins_rules_hold_with_the_data_or_without(imputed_models, analyse):
+    parts = list(map(analyse, imputed_models))
+    values, errors = (np.array([p.tidy()[key] for p in parts]) for key in ("estimate", "std_error"))
+    total = (errors**2).mean(axis=0) + 4 / 3 * values.var(axis=0, ddof=1)
+    for _ in range(2):
+        rows = pstrat.pool(parts).tidy()
+        np.testing.assert_allclose(rows["estimate"], values.mean(axis=0))
+        np.testing.assert_allclose(rows["std_error"], np.sqrt(total))
+        for part in parts:
+            part.remove_data()
+
+
+def test_pooled_iv_fits_and_moderators_keep_their_own_methods(imputed_models):
+    instrumented = pstrat.pool([model.fit_iv() for model in imputed_models])
+    ((low, high),) = instrumented.conf_set()
+    assert low < instrumented.params.item() < high
+    assert "Fieller" in words(instrumented)
+    parts, at = [model.fit().moderators("x1") for model in imputed_models], {"x1": [0.5]}
+    mean = sum(part.predict(at) for part in parts) / 3
+    pd.testing.assert_frame_equal(pstrat.pool(parts).predict(at), mean)
+    assert len(pstrat.pool(parts).joint_tests) == 3
+
+
+def test_results_that_only_look_alike_are_not_pooled(imputed_models):
+    fits = [model.fit() for model in imputed_models]
+    with refused("follow the imputed values"):
+        pstrat.pool([each.moderators("scale(x1)") for each in fits])
+    with refused("Definitions"):
+        pstrat.pool([f.subgroups({"High": f"I(x1 > {j / 9})"}) for j, f in enumerate(fits)])
+
+
+def test_pooled_medians_have_one_p_value():
+    parts = [pstrat.psmodel(SURVIVAL, worlds.followed(300, j)).fit(horizon=9) for j in range(2)]
+    pooled = pstrat.pool([part.quantiles(0.4) for part in parts])
+    np.testing.assert_array_equal(pooled.pvalues, pooled.tidy()["p_value"])
+    np.testing.assert_array_equal(pooled.tvalues, pooled.tidy()["statistic"])

@@ -1,5 +1,6 @@
 import copy
 import io
+import os
 import pickle
 
 import numpy as np
@@ -16,7 +17,7 @@ from pstrat import load, table
 from tests.results.kinds import of_every_class
 from tests.support import SURVIVAL, fit, refused, words
 
-NEED_ROWS_TO_PLOT = {"scores", "moderators"}
+HOLD_THE_FRAME = {"effects", "scores", "sensitivity"}
 
 
 def saved(results, remove_data=True):
@@ -50,16 +51,16 @@ def test_every_class_works_without_its_rows(data):
     marks = [b"patient", np.float64(123456.789).tobytes(), data["x1"].to_numpy()[0].tobytes()]
     for kind, results in of_every_class(data).items():
         whole, content = saved(results, remove_data=False), saved(results)
-        assert all(mark in whole for mark in marks)
+        assert all(mark in whole for mark in marks) == (kind in HOLD_THE_FRAME), kind
         assert not any(mark in content for mark in marks), kind
         assert_holds_no_row(content, lengths_of(data))
         bare = load(io.BytesIO(content))
         assert (words(bare), bare.nobs) == (words(results), 600)
         assert str(table(bare, alpha=0.1)) == str(table(results, alpha=0.1))
         pd.testing.assert_frame_equal(bare.tidy(0.01), results.tidy(0.01))
-        assert kind in NEED_ROWS_TO_PLOT or bare.plot().has_data()
+        assert kind == "scores" or bare.plot().has_data()
     with pytest.raises(AssertionError):
-        assert_holds_no_row(whole, lengths_of(data))
+        assert_holds_no_row(saved(fit(data), remove_data=False), lengths_of(data))
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ def test_what_needs_the_rows_says_so_and_the_rest_remains(data):
     bare.remove_data()
     bare.remove_data()
     calls = [bare.sensitivity, bare.compare, bare.balance, bare.quantiles, bare.score_results.plot]
-    calls += [lambda: bare.summary(0.2), lambda: bare.model.fit(), bare.score_results.predict]
+    calls += [lambda: bare.model.fit(), bare.score_results.predict]
     for call in calls:
         with refused("remove_data"):
             call()
@@ -138,3 +139,52 @@ def test_files(data, tmp_path):
         load(io.BytesIO(pickle.dumps({})))
     with refused("neither a path nor a binary file"):
         results.save(io.StringIO())
+
+
+def test_a_failed_save_leaves_the_earlier_file_whole(data, tmp_path, monkeypatch):
+    results, path = fit(data), tmp_path / "results.pickle"
+    results.save(path)
+    path.chmod(0o600)
+    before = path.read_bytes()
+
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as disk:
+        disk.setattr(os, "fsync", full)
+        with pytest.raises(OSError, match="No space"):
+            results.save(path, remove_data=True)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+    mode = path.stat().st_mode
+    results.save(path, remove_data=True)
+    assert (path.stat().st_size < len(before), path.stat().st_mode) == (True, mode)
+
+
+def test_a_grid_as_long_as_the_data_is_kept(data):
+    grid = fit(data.head(100), "y ~ x1 | s | z").sensitivity(eps1=np.linspace(0.5, 2, 100))
+    bare = pickle.loads(saved(grid))
+    pd.testing.assert_frame_equal(bare.tidy(0.3), grid.tidy(0.3))
+    pd.testing.assert_frame_equal(bare.tipping_point(), grid.tipping_point())
+    with refused("remove_data"):
+        bare.tipping_point(0.3)
+
+
+def test_moderators_keep_no_patients_value_and_still_predict(data):
+    data = data.head(100)
+    results = fit(data, "y ~ x1 | s | z").moderators("x1 + I(x1^2)")
+    content = saved(results)
+    for order in ("<f8", ">f8"):  # as in an array, and as in a list
+        assert not [value for value in data["x1"] if np.array(value, order).tobytes() in content]
+    pd.testing.assert_frame_equal(pickle.loads(content).predict(data), results.predict(data))
+
+
+def test_no_label_of_a_row_survives_in_a_note(pbc):
+    results = fit(pbc.rename(index="Smith (no. {}). Ward".format), trials.PBC)
+    assert "Smith" in words(results)
+    for each in (results, results.balance(), pstrat.pool([results, results])):
+        assert b"Smith" not in saved(each)
+
+
+def test_results_without_their_data_hold_nothing_of_pandas(data):
+    for kind, results in of_every_class(data).items():
+        assert b"pandas" not in saved(results), kind

@@ -7,6 +7,7 @@ import pytest
 
 import pstrat
 import trials
+import worlds
 from pstrat import table
 from tests.display.test_formats import HOSTILE, compiled
 from tests.results.kinds import of_every_class
@@ -59,7 +60,7 @@ def test_the_footnote_owns_up_to_dropped_rows_and_assumptions(pbc):
 
 def test_the_footnote_states_the_assumption_about_a_missing_intermediate(data):
     results = fit(blanked(data, "s", range(40)), missing="weight", response="age")
-    assert "s missing at random on 40 rows, given age;" in " ".join(str(table(results)).split())
+    assert "s missing at random on 40 rows, given age." in " ".join(str(table(results)).split())
 
 
 def test_every_class_makes_a_table_that_fits_the_page(data, tmp_path):
@@ -121,3 +122,18 @@ def test_without_standard_errors_there_is_no_interval(data):
 def test_bad_arguments_are_refused(data, options, message):
     with refused(message):
         table(**{"results": fit(data), **options})
+
+
+def test_the_footnote_of_a_comparison_keeps_the_weak_instrument():
+    results = fit(worlds.encouraged(400, 3, compliers=0.1), score_model="penalized")
+    assert "The instrument is weak (F =" in " ".join(str(table(results.compare())).split())
+
+
+def test_bounds_of_other_patients_or_another_intermediate_are_refused(data):
+    results = fit(data.head(500))
+    others = [data.tail(500), data.head(500).assign(s=lambda d: d["s"].mask(d.index < 9, d["z"]))]
+    for other in others:
+        with refused("another sample, intermediate or treatment"):
+            table(results, bounds=pstrat.psmodel("y ~ x1 | s | z", other).bounds())
+    shuffled = pstrat.psmodel("y ~ 1 | s | z", data.head(500).sample(frac=1, random_state=1))
+    assert str(table(results, bounds=shuffled.bounds())) == str(table(results, bounds=True))

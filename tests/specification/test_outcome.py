@@ -71,7 +71,7 @@ def test_bad_outcome_covariates(data, model):
         model.fit("multiply_robust", outcome_model=LinearRegression(), outcome_covariates="1")
     with refused("has .* outcomes for .* regression coefficients"):
         model.fit(outcome_covariates="C(age) * x1")
-    with warned("Dropped from outcome_covariates"):
+    with warned("collinear with earlier terms of outcome_covariates"):
         model.fit(outcome_covariates="x1 + I(2 * x1)")
 
 
