@@ -120,7 +120,13 @@ def _outcome(study: PreparedStudy) -> Iterator[Note]:
             "The outcome lies from {:g} to {:g}. A binomial model, and any odds, are those of its "
             "place in that range.".format(*study.outcome_range),
         )
-    if study.design.truncated:
+    if names.attrition:
+        yield aside(
+            "truncation",
+            "The intermediate is whether the outcome is observed. The effect is that among those "
+            "who would be observed under either arm, and says nothing of the others.",
+        )
+    elif study.design.truncated:
         yield aside(
             "truncation",
             f"The outcome is truncated: it does not exist where {names.intermediate} = 0, so only "

@@ -124,13 +124,13 @@ class _Comparing:
                 "Weighted by a learned propensity alone, they have no valid standard errors.",
             )
         elif design.truncated:
-            assumption = "not causal: the arms' survivors differ"
+            assumption = f"not causal: the arms' {names.with_outcome} differ"
             self._add(WHOLE_SAMPLE, "naive (not causal)", assumption, by_arm)
             tell(
                 remark(
                     "naive-row",
-                    "Under truncation there is no intention-to-treat or IV estimate. The naive row "
-                    "compares the survivors of the two arms.",
+                    f"Under {names.loss} there is no intention-to-treat or IV estimate. The naive "
+                    f"row compares the {names.with_outcome} of the two arms.",
                 )
             )
         else:

@@ -132,9 +132,11 @@ def exclusion_test(fit: OutcomeFit, effects: Estimates) -> ExclusionTest:
             "says nothing that could be tested."
         )
     if fit.study.design.truncated:
+        names = fit.study.names
         text = (
-            "Under truncation there is no exclusion restriction to test. This test is that of "
-            "the always-survivors' effect, as in the fit's own summary."
+            f"Under {names.loss} there is no exclusion restriction to test. This test is that of "
+            f"the effect on those who would {names.have_outcome} either way, as in the fit's own "
+            "summary."
         )
         tell(model_warning("nothing-to-exclude", text))
     return ExclusionTest(fit.setting, [strata[j].name for j in unmoved], effects.take(unmoved))

@@ -114,6 +114,7 @@ class ExclusionResults(FitResults):
         )
         if self.setting.design.truncated:
             finding = "affects" if self.joint_test.pvalue < alpha else "is not shown to affect"
-            verdict = f"treatment {finding} the outcome of those who would survive either way"
+            those = f"those who would {self.setting.names.have_outcome} either way"
+            verdict = f"treatment {finding} the outcome of {those}"
         test = wald_sentence(wald(self.record.effects))
         yield f"Joint test: {test}. At the {100 * alpha:g}% level, {verdict}."

@@ -17,12 +17,19 @@ _SURVIVAL_NAMES = {
     "never": "never-survivor",
     "defier": "harmed",
 }
+_ATTRITION_NAMES = {
+    "complier": "observed-if-treated",
+    "always": "always-observed",
+    "never": "never-observed",
+    "defier": "observed-if-control",
+}
 
 
 class Names(NamedTuple):
     """What readers are shown for the three roles, and the intermediate's levels.
 
-    With `labels` the roles are words to read, not code to paste into a formula.
+    With `labels` the roles are words to read, not code to paste into a formula. `attrition` says
+    that the intermediate is the outcome's being observed, so that nobody is called a survivor.
     """
 
     outcome: str | None
@@ -30,6 +37,22 @@ class Names(NamedTuple):
     treatment: str
     levels: tuple[str, ...]
     labels: Labels = {}  # noqa: RUF012 - never changed
+    attrition: bool = False
+
+    @property
+    def loss(self) -> str:
+        """Why the outcome is absent where the intermediate is 0."""
+        return "attrition" if self.attrition else "truncation"
+
+    @property
+    def with_outcome(self) -> str:
+        """Under truncation, those who have an outcome."""
+        return "observed rows" if self.attrition else "survivors"
+
+    @property
+    def have_outcome(self) -> str:
+        """Under truncation, what they do, as in "those who would survive"."""
+        return "be observed" if self.attrition else "survive"
 
     def labelled(self, labels: Labels) -> Names:
         return self._replace(
@@ -42,7 +65,7 @@ class Names(NamedTuple):
     def check(self, design: Design, columns: Collection[str], terms: Collection[str]) -> None:
         """Refuse labels that name nothing, or that would confuse two strata."""
         if self.labels:
-            usual = {u.name: _usual_name(design, u) for u in nameable_strata(design)}
+            usual = {u.name: self._usual(design, u) for u in nameable_strata(design)}
             check_labels(self.labels, usual, columns, terms)
 
     def cell(self, cell: Cell) -> str:
@@ -50,7 +73,7 @@ class Names(NamedTuple):
 
     def stratum(self, design: Design, stratum: Stratum) -> str:
         """The stratum's name in tables, plots and messages."""
-        return stratum_label(self.labels, stratum.name, _usual_name(design, stratum))
+        return stratum_label(self.labels, stratum.name, self._usual(design, stratum))
 
     def strata(self, design: Design, names: Iterable[str]) -> list[str]:
         """`stratum` for each name in `tidy`. One that is no stratum's is left as it is."""
@@ -72,8 +95,19 @@ class Names(NamedTuple):
         return {
             word: u.name
             for u in nameable_strata(design)
-            for word in (u.name, _usual_name(design, u), self.stratum(design, u))
+            for word in (u.name, *self._known_as(design, u), self.stratum(design, u))
         }
+
+    def _known_as(self, design: Design, stratum: Stratum) -> tuple[str, ...]:
+        """The stratum's names without labels, of which the first is shown."""
+        if not design.truncated:
+            return (stratum.name,)
+        return (*[_ATTRITION_NAMES[stratum.name]] * self.attrition, _SURVIVAL_NAMES[stratum.name])
+
+    def _usual(self, design: Design, stratum: Stratum) -> str:
+        """The one of those names that `labels` uses, or else the first."""
+        words = self._known_as(design, stratum)
+        return next((word for word in words if word in self.labels), words[0])
 
 
 def term_of(column: str) -> str:
@@ -84,7 +118,3 @@ def term_of(column: str) -> str:
 def nameable_strata(design: Design) -> tuple[Stratum, ...]:
     """The design's strata, and those that relaxing monotonicity would add."""
     return design.strata if design.switcher is None else BINARY_STRATA
-
-
-def _usual_name(design: Design, stratum: Stratum) -> str:
-    return _SURVIVAL_NAMES[stratum.name] if design.truncated else stratum.name

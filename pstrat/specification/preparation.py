@@ -13,6 +13,7 @@ from pstrat.inputs.columns import check_finite
 from pstrat.inputs.formula import Term, as_written, columns_of, factors_of
 from pstrat.inputs.matrix import MatrixSpec, stack
 from pstrat.inputs.rows import (
+    missing_in,
     select,
 )
 from pstrat.notes import (
@@ -89,6 +90,7 @@ class _Preparation:
             enrolment=enrolment,
         )
         sample, truncated = self._with_outcome(sample, names, intermediate.codes)
+        names = names._replace(attrition=truncated and self._marks_observed(intermediate.codes))
         written, names = names, names.labelled(self.options.labels or {})
         if sample.event is not None:
             tell(_events_by_cell(sample, names, truncated))
@@ -113,6 +115,14 @@ class _Preparation:
         codes = np.zeros(self.keep.sum(), dtype=np.int8)
         codes[measured[self.keep]] = levels.codes
         return roles.Levels(codes, levels.names)
+
+    def _marks_observed(self, levels: Array) -> bool:
+        """Whether the intermediate says only that the outcome's own columns are not missing."""
+        outcome, own = self.formula.outcome, self.formula.intermediate.columns
+        if outcome is None or not set(own) <= set(outcome.columns):
+            return False
+        missing = missing_in((self.columns[name] for name in own), len(self.keep))
+        return np.array_equal(levels == 0, missing[self.keep])
 
     def _enrolment(self, positions: Array) -> Enrolment | None:
         if self.options.missing != "weight" or not self.used.unseen.any():
