@@ -163,6 +163,8 @@ def _packed_values(column: pd.Series | pd.Index, what: str | None = None) -> _Ca
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return _Call(_restored_values, column.to_numpy(), None, "")
     name = "" if isinstance(dtype, np.dtype) else str(dtype)
+    if isinstance(dtype, pd.ArrowDtype) and name == "string[pyarrow]":  # also another type's name
+        name = "utf8[pyarrow]"
     if isinstance(dtype, pd.DatetimeTZDtype):
         return _Call(_restored_values, values.tz_convert(None).to_numpy(), None, name)
     absent = np.asarray(pd.isna(values))

@@ -8,6 +8,7 @@ from typing import Any
 
 from pstrat.inputs.formula import Formula, Parser, Term, factors_of
 from pstrat.inputs.frames import Frame
+from pstrat.inputs.portable import Portable, packed, packed_column, packed_record
 from pstrat.inputs.subsets import check_pre_treatment, read_subset
 from pstrat.notes import (
     Note,
@@ -15,11 +16,12 @@ from pstrat.notes import (
     remark,
     tell,
 )
+from pstrat.nuisance.learners import is_learner, packed_learner
 from pstrat.specification.options import ModelOptions
 
 
 @dataclass(frozen=True)
-class ParsedRequest:
+class ParsedRequest(Portable):
     """What the user asked for, parsed. `models` has the terms that options give, by option.
 
     Any ``subset=`` has been applied to `frame`, and is no longer among the `options`.
@@ -70,3 +72,17 @@ class ParsedRequest:
         options = replace(self.options, groups=groups)
         again = self.parse(self.frame, text or self.formula, options, scope)
         return replace(again, notes=tuple(dict.fromkeys((*self.notes, *again.notes))))
+
+    def _packed(self) -> dict[str, Any]:
+        return {"options": packed_options(self.options)}
+
+
+def packed_options(options: ModelOptions) -> Any:
+    """What to pickle in their place, since they may hold the user's learners and columns."""
+
+    def stored(name: str, value: Any) -> Any:
+        if is_learner(value):
+            return packed_learner(name, value)
+        return (packed if isinstance(value, Mapping) else packed_column)(value, f"{name}=")
+
+    return packed_record(options, {name: stored(name, v) for name, v in vars(options).items()})
