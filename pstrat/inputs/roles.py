@@ -10,6 +10,7 @@ import pandas as pd
 
 from pstrat.errors import PStratError, listing
 from pstrat.inputs.columns import (
+    NUMBER,
     as_factor,
     as_numbers,
     as_recorded,
@@ -21,17 +22,17 @@ from pstrat.inputs.columns import (
     typed_result,
     words_in,
 )
+from pstrat.inputs.events import MOST_CODES, read_events, values_on
 from pstrat.inputs.expressions import Expression
 from pstrat.inputs.formula import as_written
-from pstrat.inputs.language.evaluation import parsed
 from pstrat.inputs.language.factors import settle_levels
 from pstrat.inputs.language.functions import Surv
 from pstrat.inputs.language.operators import Labelled, levels_of, unwrapped
 from pstrat.inputs.rows import Columns, missing_rows, select
-from pstrat.inputs.value_labels import Notify, missing_code_advice, missing_codes, silent
+from pstrat.inputs.value_labels import Notify, key, missing_code_advice, missing_codes, silent
 from pstrat.inputs.wording import in_formula, literal
 from pstrat.limits import MAX_STRATA
-from pstrat.notes import model_warning, tell
+from pstrat.notes import Note, data_warning, remark, tell
 from pstrat.numerics.tracing import Array
 
 
@@ -51,15 +52,54 @@ class Response(NamedTuple):
 
 BINARY = ("0", "1")
 
-_CENSORING_FLAG = re.compile(
-    r"cnsr|(?<![a-z])cens(?:or|ored|oring)?(?![a-z])|censor", re.IGNORECASE
-)
+#: R's `Surv` ties two times that are nearer than this, in units of their mean.
+_TIED = np.finfo(float).eps ** 0.5
 
 
 def read_treatment(role: Expression, columns: Columns, engine: str) -> Array:
     codes = _binary(role, _column(role, role.evaluate(columns, engine, {})), "treatment")
     _check_varies(role, codes, "treatment", BINARY)
     return codes
+
+
+def arm_contents(role: Expression, columns: Columns, arms: Array, used: Array) -> list[Note]:
+    """What each arm holds, where the treatment is made from more than two values of a column."""
+    if role.is_column or len(role.columns) > 1:
+        return []
+    name = role.columns[0]
+    control, treated = (values_on(columns[name], used & (arms == arm)) for arm in (0, 1))
+    if not 2 < len(control) + len(treated) <= MOST_CODES:
+        return []
+    shown = (
+        f"The treated arm holds {name} = {listing(treated, MOST_CODES)}, and the control arm holds "
+        f"{name} = {listing(control, MOST_CODES)}."
+    )
+    facts = {"column": name, "treated": treated, "control": control}
+    if len(treated) > 1 or "==" not in role.code or "is_na(" in role.code or role.names_blank:
+        return [remark("arms-combined", shown, **facts)]
+    listed = ", ".join(map(literal, control))
+    text = (
+        f"{shown} "
+        f"{_two_arms(Expression.of_column(name), treated[0], max(control, key=_is_control))}. To "
+        f"combine those controls, write I(!{in_formula(name)} %in% c({listed}))."
+    )
+    return [data_warning("controls-combined", text, shown, **facts)]
+
+
+def _is_control(arm: object) -> bool:
+    """Which arm an example takes as the control."""
+    return bool(re.search(r"^0$|placebo|control|usual|standard|sham|none", key(arm), re.IGNORECASE))
+
+
+def _two_arms(arm: Expression, treated: object, control: object) -> str:
+    name, pair = as_written(arm), f"{literal(control)}, {literal(treated)}"
+    subset = f"{name} %in% c({pair})"
+    return (
+        f"To compare each arm with {listing([control])}, say, write {name} as the treatment and "
+        f"use pstrat.multimodel(formula, data, control={literal(control)}). To compare only "
+        f"{listing([treated])} with it, write I({name} == {literal(treated)}) together with "
+        f"subset={subset!r}"
+    )
 
 
 def read_intermediate(role: Expression, columns: Columns, engine: str) -> Levels:
@@ -92,17 +132,19 @@ def read_outcome(
             f"The outcome {role.text!r} is missing on every row. Check the column, or for the "
             "design stage alone leave it out, as in '~ x | s | z'."
         )
-    value = role.evaluate(select(columns, role.columns, present), engine, {})
+    given = select(columns, role.columns, present)
+    value = role.evaluate(given, engine, {})
     values = np.full(len(wanted), np.nan)
     if not isinstance(value, Surv):
-        values[present] = _outcome_numbers(role, value)
+        numbers = _outcome_numbers(role, value)
+        values[present] = numbers if role.is_column else _as_decimals(numbers)
         if undefined := np.isnan(values[present]).sum():
             raise PStratError(
                 f"The outcome {role.text!r} is not a number on {undefined:,} rows that have all "
                 "its columns. Mend those values, or set them to NaN in the data."
             )
         return Response(values, None)
-    values[present] = _outcome_numbers(role, value.time)
+    values[present] = _times(role, value.time)
     if invalid := (~(values[present] >= 0)).sum():
         raise PStratError(
             f"{role.text!r} has a negative time, or one that is not a number, on {invalid:,} rows. "
@@ -111,44 +153,36 @@ def read_outcome(
     event = np.zeros(len(wanted))
     flags = unwrapped(value.event)
     flags = pd.Series(np.full(present.sum(), flags)) if np.isscalar(flags) else flags
-    event[present] = _events(role, _column(role, flags), notify)
+    event[present] = read_events(role, _column(role, flags), given, notify)
     return Response(values, event)
 
 
-def _events(role: Expression, flags: pd.Series, notify: Notify) -> Array:
-    """The second argument of Surv, which is 1 for an event and 0 for a censored time."""
-    call = parsed(role.code)
-    arguments = [
-        *getattr(call, "args", ())[1:],
-        *(k.value for k in getattr(call, "keywords", ()) if k.arg == "event"),
-    ]
-    name = role.column_in(arguments[0]) if arguments else None
-    if name is not None and _CENSORING_FLAG.search(name):
-        written, numbers = in_formula(name), as_numbers(flags)
-        is_binary = numbers is not None and numbers.isin([0, 1]).all()
-        message = (
-            f"{role.text!r} takes {name} = 1 as an event, but the name suggests that it marks "
-            "censoring, as CNSR does in ADaM. If so, write "
-            f"{f'!{written}' if is_factor(flags) else f'{written} == 0'} in its place."
-        )
-        if is_binary:
-            notify(
-                model_warning(
-                    "censoring-flag",
-                    f"{message} If it marks events, write I({written}).",
-                    column=name,
-                )
-            )
-        elif numbers is not None and (numbers == 0).any():  # ADaM numbers the reasons from 1
-            raise PStratError(f"{message} It holds {listing(levels_of(numbers))}.")
-    subject = Expression.of_column(name or role.columns[-1])
-    events = _binary(subject, flags, "event")
-    if not events.any():
+def _times(role: Expression, value: Any) -> Array:
+    """Follow-up times, of which those that differ only by rounding error are made equal."""
+    column = _column(role, value)
+    if is_factor(column) and any(
+        not NUMBER.fullmatch(key(v)) for v in levels_of(as_factor(column))
+    ):
+        typed(role.text, column.astype(object), silent)  # names any miswritten numbers
         raise PStratError(
-            f"{role.text!r} has no event on any of its {len(events):,} rows, so there is nothing "
-            "to compare. The second argument of Surv() is 1 for an event and 0 for a censored time."
+            f"The time in {role.text!r} is not numeric: it holds {listing(levels_of(column))}. "
+            "The follow-up time comes first, and the event second."
         )
-    return events
+    times = _as_decimals(_outcome_numbers(role, column))
+    if not np.isfinite(times).all():
+        return times
+    distinct, places = np.unique(times, return_inverse=True)
+    is_new = np.append(True, np.diff(distinct) > _TIED * np.abs(distinct).mean())
+    return np.asarray(distinct[is_new][np.cumsum(is_new) - 1][places])
+
+
+def _as_decimals(values: Array) -> Array:
+    """0.3 where a subtraction gave 0.30000000000000004, to equal the 0.3 of another row."""
+    finite = np.abs(values[np.isfinite(values)])
+    with np.errstate(all="ignore"):
+        decimals = np.round(values, 6) + 0.0
+        is_near = np.abs(decimals - values) <= 1e-11 * (finite.mean() if finite.size else 0.0)
+    return np.where(is_near, decimals, values)
 
 
 def read_numbers(option: str, column: pd.Series) -> pd.Series:
@@ -206,11 +240,13 @@ def _binary(role: Expression, column: pd.Series, what: str) -> Array:
             "a column of the data, where such rows are left out."
         )
     levels = levels_of(as_factor(column))
-    remedy = _which_is_one(role, levels)
-    if len(levels) > 2:
-        remedy += ", or leave out the rows that do not belong with subset="
-        if what == "intermediate":
-            remedy += f". For one stratum a level, write | C({as_written(role)}) |"
+    remedy, choices = _which_is_one(role, levels), [v for v in levels if not missing_codes([v])]
+    if what == "treatment" and 2 < len(choices) <= MOST_CODES:
+        disguised = missing_codes(levels)
+        remedy = f"{missing_code_advice(disguised)} " if disguised else ""
+        remedy += _two_arms(role, *sorted(choices, key=_is_control)[-2:])
+    elif what == "intermediate" and len(choices) > 2:
+        remedy += f". For one stratum a level, write | C({as_written(role)}) |"
     raise PStratError(
         f"The {what} {role.text!r} must be 0 or 1, but holds {listing(levels)}. {remedy}."
     )

@@ -37,7 +37,7 @@ _RELATIONS = {
 #: Where the last digits of a number can change a result by more than those digits.
 _THRESHOLDS = re.compile(
     r"[<>%]|[=!]=|//| in "
-    r"|(_in|cut|floor|ceil|ceiling|trunc|round|as_integer|as_character|digitize)\("
+    r"|(Surv|_in|cut|floor|ceil|ceiling|trunc|round|as_integer|as_character|digitize)\("
     r"|\.(between|isin|map|apply|eq|ne|ge|le|gt|lt)\("
 )
 _TAKE_ANY_TYPE = (np.equal, np.not_equal, np.invert, np.bitwise_and, np.bitwise_or, np.bitwise_xor)
