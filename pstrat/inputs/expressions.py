@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import copy
+import inspect
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from pstrat.errors import PStratError, brief, did_you_mean, shortened, user_fram
 from pstrat.inputs.columns import EXACT_INTEGERS, is_factor
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.language.evaluation import Evaluation, parsed
+from pstrat.inputs.language.operators import is_blank
 from pstrat.inputs.language.tokens import Token, written
 from pstrat.inputs.language.translation import to_python
 from pstrat.inputs.language.vocabulary import DOTTED, FACTOR_FUNCTIONS, RESERVED, vocabulary
@@ -142,7 +144,29 @@ class Expression:
     @property
     def may_skip_missing(self) -> bool:
         """Whether it can have a value on a row where one of its columns has none."""
-        return bool(_MAY_SKIP_MISSING.search(self.code))
+        return bool(_MAY_SKIP_MISSING.search(self.code)) or self.names_blank
+
+    @property
+    def names_blank(self) -> bool:
+        """Whether it spells out blank text, which every missing value equals."""
+        given = (self.borrowed or {}).values()
+        constants = [
+            item for v in given for item in (v if isinstance(v, list | tuple | set) else [v])
+        ]
+        return any(
+            map(is_blank, [*constants, *(text[1:-1] for text in _QUOTED.findall(self.code))])
+        )
+
+    @property
+    def own_functions(self) -> str:
+        """For an error, a sentence on any function of the caller's that has a built-in name."""
+        for name, value in (self.borrowed or {}).items():
+            if _hides_word(name, value, vocabulary("formulaic")):
+                return (
+                    f" It calls your own {name}(); for the formulas' one, write base::{name}(...)."
+                )
+        own = [f"{name}()" for name, v in (self.borrowed or {}).items() if inspect.isfunction(v)]
+        return f" It calls your own {' and '.join(own)}." if own else ""
 
     def require_borrowed(self) -> None:
         """Refuse to go on if something of the caller's did not survive being stored."""
@@ -182,10 +206,7 @@ class Expression:
         return column.astype(object) if name in self.plain and is_factor(column) else column
 
     def _failure(self, error: Exception, columns: Mapping[str, pd.Series]) -> PStratError:
-        kinds = ", ".join(
-            f"{name!r} is {'text or a factor' if is_factor(columns[name]) else 'numeric'}"
-            for name in self.columns[:4]
-        )
+        kinds = ", ".join(f"{name!r} is {_kind(columns[name])}" for name in self.columns[:4])
         cause = shortened((str(error).strip() or type(error).__name__).splitlines()[0], 250)
         if keyword := re.search(r"unexpected keyword argument '(\w+)'", cause):
             name = next((c for c in columns if c.replace(".", "_") == keyword[1]), None)
@@ -193,8 +214,19 @@ class Expression:
         cause = _ALIAS.sub(lambda match: self.columns[int(match[1])], cause).rstrip(".")
         return PStratError(
             f"Cannot evaluate {brief(self.text)} ({kinds}): {cause}. Mend the term, or compute it "
-            "as a column of the data."
+            f"as a column of the data.{self.own_functions}"
         )
+
+
+def _kind(column: pd.Series) -> str:
+    kinds = {"M": "dates", "m": "durations", "O": "text or a factor"}
+    return kinds.get(column.dtype.kind, "numeric")
+
+
+def _hides_word(name: str, own: Any, words: Mapping[str, Any]) -> bool:
+    library = str(getattr(own, "__module__", "")).partition(".")[0]
+    is_same = library in ("formulaic", "patsy") or own is getattr(np, name, None)
+    return callable(own) and name in words and not is_same
 
 
 def _alias(position: int) -> str:
@@ -316,9 +348,7 @@ class _Names:
         own = self.scope.get(name)
         if callable(own) and not reserved:
             self.borrowed[name] = own
-            library = str(getattr(own, "__module__", "")).partition(".")[0]
-            same = library in ("formulaic", "patsy") or own is getattr(np, name, None)
-            if name in self.words and not same:
+            if _hides_word(name, own, self.words):
                 self.notify(
                     formula_warning(
                         "own-function",

@@ -173,7 +173,7 @@ class MatrixSpec(Portable):
     def _factor(self, expression: Expression, columns: Columns, rows: int, fitting: bool) -> Factor:
         name = expression.text
         result = expression.evaluate(columns, self.engine, self._state.setdefault(name, {}))
-        value = _typed_result(name, result, rows)
+        value = _typed_result(expression, result, rows)
         if fitting and not expression.is_column:
             self._probed[name] = _values(value, _probe_rows(rows))
         is_truth = isinstance(result, pd.Series) and is_logical(result)
@@ -181,9 +181,8 @@ class MatrixSpec(Portable):
         if has_levels and not isinstance(value, Labelled):
             value = Labelled(as_factor(pd.Series(value)))
         if not isinstance(value, Labelled):
-            check_finite(
-                name, value, "Mend those values, or set them to NaN to leave the rows out."
-            )
+            remedy = "Mend those values, or set them to NaN to leave the rows out."
+            check_finite(name, value, remedy + expression.own_functions)
             return value
         if value.values.isna().any():
             raise PStratError(
@@ -223,7 +222,7 @@ class MatrixSpec(Portable):
             }
             try:
                 result = expression.evaluate(row, self.engine, self._state[name])
-                alone = _values(_typed_result(name, result, 1), np.arange(1))[0]
+                alone = _values(_typed_result(expression, result, 1), np.arange(1))[0]
                 same = (
                     alone == fitted
                     if isinstance(fitted, str)
@@ -235,7 +234,7 @@ class MatrixSpec(Portable):
                 raise PStratError(
                     f"{name!r} depends on the other rows, so it would mean something else on new "
                     "data. Use scale(), mean(), median() or quantile(), which keep their fitted "
-                    "values, or compute it as a column of the data."
+                    f"values, or compute it as a column of the data.{expression.own_functions}"
                 )
 
 
@@ -256,15 +255,16 @@ def _name(term: Term) -> str:
     return ":".join(expression.text for expression in term)
 
 
-def _typed_result(name: str, value: Any, rows: int) -> Factor:
+def _typed_result(expression: Expression, value: Any, rows: int) -> Factor:
     """Whatever an expression returned, as a factor or as numbers with a row for each row."""
-    values = value.values if isinstance(value, Labelled) else value
+    name, values = expression.text, value.values if isinstance(value, Labelled) else value
     is_array = isinstance(values, pd.Series | np.ndarray) and values.ndim in (1, 2)
     if not is_array or len(values) != rows:
         advice = " For the largest or least in each row, write pmax() or pmin()."
         raise PStratError(
             f"{brief(name)} does not give one value for each row. Mend the term."
             + advice * bool(re.search(r"\b(max|min)\(", name))
+            + expression.own_functions
         )
     if isinstance(value, Labelled):
         return value

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from pstrat.errors import PStratError, brief, did_you_mean, listing
+from pstrat.inputs.blanks import Blanks, is_flag
 from pstrat.inputs.columns import as_factor, is_factor, is_logical
 from pstrat.inputs.expressions import Expression
 from pstrat.inputs.language import operators
+from pstrat.inputs.language.dates import is_temporal
 from pstrat.inputs.language.evaluation import parsed
 from pstrat.inputs.rows import Columns
 from pstrat.inputs.value_labels import Notify, check_labels, check_precision, key
@@ -40,8 +42,9 @@ def screen(
     for is_role, expressions in ((True, roles), (False, covariates)):
         for expression in expressions:
             for name in expression.columns:
-                if is_factor(columns[name]) and "is_na(" not in expression.code:
-                    _check_flag(name, columns[name], _refuse if is_role else notify)
+                sees_blanks = "is_na(" in expression.code or expression.names_blank
+                if is_flag(columns[name]) and not sees_blanks:
+                    (_refuse if is_role else notify)(_flag(expression, name, columns[name]))
                 # A role that is one column is read by stricter rules of its own.
                 if name not in seen and not (is_role and expression.is_column):
                     seen.add(name)
@@ -60,6 +63,11 @@ def check_comparisons(
         levels = operators.levels_of(column)
         texts = [level for level in levels if isinstance(level, str)]
         near = did_you_mean(value, texts) if isinstance(value, str) else ""
+        if operators.is_blank(value):
+            raise PStratError(
+                f"{brief(expression.text)} looks for blanks, which count as missing and are not "
+                'given to Python\'s functions. Write x == "" or x %in% c("", "a").'
+            )
         message = (
             f"{brief(expression.text)} compares {subject} with {listing([value])}, which it never "
             f"equals: it holds {listing(levels)}. Compare it with one of those.{near}"
@@ -82,26 +90,28 @@ def _check_column(name: str, column: pd.Series, as_labels: bool, notify: Notify)
         check_precision(name, column, notify)
 
 
-def _check_flag(name: str, column: pd.Series, report: Notify) -> None:
-    """Flags in clinical data sets (ADaM, SDTM) are Y or blank, where blank means no."""
-    levels = column.array.categories
-    is_flag = len(levels) == 1 and key(levels[0]).casefold() in ("y", "yes")
-    if is_flag and (blank := int((column.array.codes < 0).sum())):
-        report(
-            formula_warning(
-                "blank-flag",
-                f"Column {name!r} holds only {levels[0]!r} and {blank:,} blanks, and a blank "
-                f"counts as missing. If it means no, write I(!is.na({in_formula(name)})) in place "
-                f'of the column, or fill the blanks with "N".',
-                column=name,
-            )
-        )
+def _flag(expression: Expression, name: str, column: pd.Series) -> Note:
+    yes = column.array.categories[0]
+    spelling = f"I(!is.na({in_formula(name)}))"
+    if not (expression.is_column or expression.code.replace(" ", "") == f"I(_column0_=={yes!r})"):
+        spelling = Blanks(expression, [name], "N").term()
+    return formula_warning(
+        "blank-flag",
+        f"Column {name!r} holds only {yes!r} and {column.isna().sum():,} blanks, and a blank "
+        f"counts as missing. If it means no, write {spelling} instead, or fill the blanks with "
+        f'"N".',
+        column=name,
+    )
 
 
 def _comparisons(expression: Expression, columns: Columns, engine: str) -> Iterator[_Comparison]:
-    for pair in map(_sides, ast.walk(parsed(expression.code))):
+    for node in ast.walk(parsed(expression.code)):
+        pair = _sides(node)
         varying = [side for side in pair if any(map(expression.column_in, ast.walk(side)))]
         if len(varying) != 1:
+            continue
+        used = filter(None, map(expression.column_in, ast.walk(varying[0])))
+        if all(columns[name].isna().all() for name in used):
             continue
         (constant,) = (side for side in pair if side is not varying[0])
         try:
@@ -111,10 +121,16 @@ def _comparisons(expression: Expression, columns: Columns, engine: str) -> Itera
             )
         except PStratError:  # the term's own evaluation reports it, if it is on the rows used
             continue
-        if isinstance(column, pd.Series) and not column.isna().all():
+        if isinstance(column, pd.Series) and not (column.isna().all() or is_temporal(column)):
             name = expression.column_in(varying[0])
             subject = "a computed column" if name is None else repr(name)
-            yield from _matches(subject, column, operators.as_list(values))
+            values = operators.as_list(values)
+            # pandas' methods are never given the blank rows.
+            is_method = isinstance(getattr(node, "func", None), ast.Attribute)
+            if not is_method and any(map(operators.is_blank, values)):
+                values = [value for value in values if not operators.is_blank(value)]
+                yield _Comparison(subject, column, None, True)
+            yield from _matches(subject, column, values)
 
 
 def _matches(subject: str, column: pd.Series, values: list[Any]) -> Iterator[_Comparison]:

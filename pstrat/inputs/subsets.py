@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, brief, listing
-from pstrat.inputs.columns import floats, typed_result
+from pstrat.errors import PStratError, brief, listing, shortened
+from pstrat.inputs.blanks import Blanks, blank_warning, is_flag
+from pstrat.inputs.columns import floats, typed, typed_result
 from pstrat.inputs.containers import as_series, index_of
 from pstrat.inputs.expressions import Expression
-from pstrat.inputs.formula import Formula, Parser
+from pstrat.inputs.formula import Formula, Parser, columns_of
 from pstrat.inputs.frames import Frame
+from pstrat.inputs.language.dates import as_dates
 from pstrat.inputs.language.operators import numbers
-from pstrat.inputs.rows import read_columns
 from pstrat.inputs.screening import check_comparisons
 from pstrat.inputs.value_labels import Notify, silent
-from pstrat.notes import data_warning
+from pstrat.notes import aside, data_warning
 from pstrat.numerics.tracing import Array
 
 _FORMS = (
@@ -26,46 +30,84 @@ _FORMS = (
 )
 
 
-def read_subset(subset: Any, parser: Parser) -> tuple[Frame, Expression | None, str]:
-    """The frame of the rows kept, the condition if there is one, and a note for the summary."""
-    frame, condition = parser.frame, None
-    if isinstance(subset, str):
-        condition = parser.condition(subset)
-        columns = read_columns(frame, [condition], silent)
-        check_comparisons(condition, columns, parser.engine, parser.notify, is_role=True)
-        chosen = _truth_values(condition.evaluate(columns, parser.engine, {}), len(frame))
-        if chosen is None:
-            raise PStratError(f"subset={brief(subset)} is not true or false on each row. {_FORMS}")
+def read_subset(subset: Any, parser: Parser) -> tuple[Frame, tuple[str, ...]]:
+    """The frame of the rows kept, and the columns that chose them as far as those are known."""
+    frame, condition = parser.frame, subset if isinstance(subset, str) else None
+    if condition is None:
+        subset = subset(frame.native) if callable(subset) else subset
+        chosen, name = _given(subset, frame), getattr(subset, "name", None)
+        columns: tuple[str, ...] = (name,) if isinstance(name, str) and name in frame else ()
     else:
-        chosen = _given(subset(frame.native) if callable(subset) else subset, frame)
-    keep, name = chosen == 1, "subset=" + (brief(subset) if condition else "")
+        chosen, columns = _evaluated(condition, parser)
+    keep, shown = chosen == 1, "subset=" + (brief(condition) if condition else "")
     if not keep.any():
         raise PStratError(
-            f"{name} keeps none of the {len(frame):,} rows. Check it against the data."
+            f"{shown} keeps none of the {len(frame):,} rows. Check it against the data."
         )
-    unknown = int(np.isnan(chosen).sum())
-    note = f"{name} left out {len(frame) - keep.sum():,} of the {len(frame):,} rows"
-    note += f", {unknown:,} of them because it is missing there." if unknown else "."
-    return frame.subset(keep), condition, note
+    left_out, unknown = int((~keep).sum()), int(np.isnan(chosen).sum())
+    counts = f"left out {left_out:,} of the {len(frame):,} rows"
+    counts += f", {unknown:,} of them because it is missing there." if unknown else "."
+    rule = f"The condition {shortened(' '.join(condition.split()))}" if condition else "A selection"
+    facts = {"condition": condition, "columns": list(columns), "rows": left_out, "unknown": unknown}
+    parser.notify(aside("subset", f"{shown} {counts}", f"{rule} {counts}", **facts))
+    return frame.subset(keep), columns
 
 
-def check_pre_treatment(condition: Expression, formula: Formula, notify: Notify) -> None:
+def check_pre_treatment(columns: Collection[str], formula: Formula, notify: Notify) -> None:
     """Selecting on what treatment may affect brings the bias that principal strata avoid."""
     later = [role for role in (formula.intermediate, formula.outcome) if role is not None]
-    # The baseline in a change score precedes treatment.
-    certain = (role.columns for role in later if set(role.columns) <= set(condition.columns))
-    if names := [name for columns in certain for name in columns]:
+    # A covariate, such as the baseline of a change score, is declared to precede treatment.
+    earlier = {*columns_of(formula.terms), *formula.treatment.columns}
+    used = dict.fromkeys(name for role in later for name in role.columns)
+    if names := [name for name in used if name in columns and name not in earlier]:
+        advice = "For an outcome that exists only where the intermediate is 1, pass truncated=True."
+        if formula.outcome and formula.outcome.code.startswith("Surv("):
+            advice = "Keep the censored rows, and those with a competing event: Surv() needs them."
+        elif any(
+            set(role.columns) - set(names) for role in later if set(role.columns) & set(names)
+        ):
+            advice = "If it is a baseline value, add it to the covariates."
         notify(
             data_warning(
                 "selected-after-treatment",
                 f"subset= selects rows by {listing(names)}, which treatment may affect, so the "
                 f"arms are no longer comparable by randomization. Select by baseline variables. "
-                f"For an outcome that exists only where the intermediate is 1, pass "
-                f"truncated=True.",
+                f"{advice}",
                 "Rows were selected by a variable that treatment may affect.",
                 columns=names,
             )
         )
+
+
+def _evaluated(text: str, parser: Parser) -> tuple[Array, tuple[str, ...]]:
+    """A condition's 1, 0 or NaN on each row, and its columns."""
+    condition, rows, engine = parser.condition(text), len(parser.frame), parser.engine
+    columns = {name: _typed(name, condition, parser.frame) for name in condition.columns}
+    check_comparisons(condition, columns, engine, parser.notify, is_role=True)
+    chosen = _truth_values(condition.evaluate(columns, engine, {}), rows)
+    if chosen is None:
+        raise PStratError(f"subset={brief(text)} is not true or false on each row. {_FORMS}")
+    if np.isnan(chosen).any() and (blanks := Blanks.of(condition, columns)).names:
+        if all(is_flag(columns[name]) for name in blanks.names):
+            blanks = blanks._replace(word="N")
+        filled = None
+        with contextlib.suppress(PStratError):  # a word will not do in an order or a sum
+            filled = _truth_values(condition.evaluate(blanks.filled(columns), engine, {}), rows)
+        if count := int((np.isnan(chosen) & (filled == 1)).sum()):
+            spelling = f"subset={blanks.condition()!r}"
+            message = blanks.explanation(count, f"subset={brief(text)} leaves out", spelling)
+            if not (chosen == 1).any():
+                raise PStratError(f"{message} As it stands, it keeps none.")
+            parser.notify(blank_warning(message, blanks.names, count))
+    return chosen, condition.columns
+
+
+def _typed(name: str, condition: Expression, frame: Frame) -> pd.Series:
+    """Unlike a model, a condition can use dates. Text is read as dates to be put in order."""
+    column, as_labels = frame.column(name), name in condition.labels
+    is_ordered = bool(re.search("[<>]", condition.code)) and ".str." not in condition.code
+    dates = as_dates(name, column, from_text=is_ordered or not as_labels)
+    return typed(name, column, silent, as_labels) if dates is None else dates
 
 
 def _given(subset: Any, frame: Frame) -> Array:

@@ -13,7 +13,6 @@ from pstrat.inputs.subsets import check_pre_treatment, read_subset
 from pstrat.notes import (
     Note,
     collecting,
-    remark,
     tell,
 )
 from pstrat.nuisance.learners import is_learner, packed_learner
@@ -37,17 +36,15 @@ class ParsedRequest(Portable):
     def parse(
         cls, frame: Frame, formula: Formula | str, options: ModelOptions, scope: Mapping[str, Any]
     ) -> ParsedRequest:
-        options, condition = options.fixed(), None
+        options, chosen_by = options.fixed(), tuple[str, ...]()
         parser = Parser(frame, scope, options.engine, tell)
         with collecting() as notes:
             if options.subset is not None:
-                frame, condition, note = read_subset(options.subset, parser)
+                frame, chosen_by = read_subset(options.subset, parser)
                 parser, options = replace(parser, frame=frame), replace(options, subset=None)
-                tell(remark("subset", note))
             if not isinstance(formula, Formula):
                 formula = parser.formula(formula, options.reserved)
-            if condition is not None:
-                check_pre_treatment(condition, formula, tell)
+            check_pre_treatment(chosen_by, formula, tell)
             models = {
                 name: parser.terms(text, formula.roles, options.reserved)
                 for name in ("propensity", "censoring")

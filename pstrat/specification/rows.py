@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 
 from pstrat.errors import PStratError
 from pstrat.inputs import roles
+from pstrat.inputs.blanks import Blanks, lost_to_blanks
 from pstrat.inputs.columns import missing_values
 from pstrat.inputs.expressions import Expression
 from pstrat.inputs.formula import factors_of
+from pstrat.inputs.repeats import repeated_patients
 from pstrat.inputs.rows import (
     Columns,
     any_of,
@@ -23,6 +26,7 @@ from pstrat.inputs.rows import (
 from pstrat.inputs.screening import screen
 from pstrat.inputs.value_labels import read_ids
 from pstrat.notes import (
+    Note,
     remark,
     tell,
 )
@@ -54,8 +58,9 @@ class UsedRows:
         self.enrolled = self._mask([self.formula.treatment, *factors_of(terms)])
         self.keep = self.enrolled & ~self.unseen
         self.dropped = self._count_dropped()
+        tell(self._doubts())
 
-    def extra(self, option: str, positions: Array) -> Array | None:
+    def extra(self, option: str, positions: Array | slice) -> Array | None:
         column = self.extras.get(f"{option}=")
         return None if column is None else column.to_numpy()[positions]
 
@@ -66,6 +71,34 @@ class UsedRows:
         # Averaging 1, sampling weights leave the log-likelihood on the scale of the sample.
         scaled: Array = weights / np.average(weights, weights=counts)
         return scaled if counts is None else scaled * counts
+
+    def _doubts(self) -> Iterator[Note]:
+        """Signs that the rows are not the patients, or the arms, that the user takes them for."""
+        formula, columns, engine = self.formula, self.columns, self.options.engine
+        yield from roles.arm_contents(formula.treatment, columns, self.arms, self.enrolled)
+        groups = self.extra("groups", slice(None))
+        yield from repeated_patients(self.request.frame, self.enrolled, groups)
+        for term in factors_of(self.request.all_terms):
+            yield from lost_to_blanks(term, columns, engine, np.ones_like(self.keep), is_role=False)
+        measured = ~self.unmeasured & (self.arms < 2)
+        yield from lost_to_blanks(formula.intermediate, columns, engine, measured, is_role=True)
+        if formula.outcome is not None and Blanks.of(formula.outcome, columns).names:
+            rows = self._needing(formula.outcome)
+            yield from lost_to_blanks(formula.outcome, columns, engine, rows, is_role=True)
+
+    def _needing(self, outcome: Expression) -> Array:
+        """The rows that should have an outcome, which the dead do not if it is truncated."""
+        role, engine, truncated = (
+            self.formula.intermediate,
+            self.options.engine,
+            self.options.truncated,
+        )
+        dead = self.keep & ~self.unmeasured
+        given = select(self.columns, role.columns, dead)
+        dead[np.flatnonzero(dead)] = roles.read_intermediate(role, given, engine).codes != 1
+        if truncated is None:
+            truncated = missing_rows(outcome, self.columns, engine, self.keep)[dead].all()
+        return self.keep & ~dead if truncated else self.keep
 
     def _typed_columns(self, expressions: list[Any]) -> Columns:
         # A role is read as 0 and 1, or as numbers, by its own rules.
@@ -94,6 +127,8 @@ class UsedRows:
         """Each row's treatment, and 2 where that is missing."""
         role, length = self.formula.treatment, len(self.request.frame)
         known = ~missing_rows(role, self.columns, self.options.engine, np.ones(length, dtype=bool))
+        # A blank arm is unknown, so this matters only where it leaves one arm, which is an error.
+        lost_to_blanks(role, self.columns, self.options.engine, np.ones_like(known), is_role=True)
         arms = np.full(length, 2, dtype=np.int8)
         if known.any():
             columns = select(self.columns, role.columns, known)

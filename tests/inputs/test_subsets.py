@@ -1,8 +1,10 @@
+import datetime
 import pickle
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import pstrat
@@ -68,9 +70,59 @@ def test_the_callers_constants(data):
     assert model.nobs == (data["age"] >= 40).sum()
 
 
-def test_selecting_on_the_outcome(data):
-    with warned("selects rows by 'y', which treatment may affect"):
-        fit(data, subset="y > 0")
+@pytest.mark.parametrize(
+    ("formula", "subset", "name"),
+    [
+        ("y ~ x1 | s | z", "y > 0", "y"),
+        ("y ~ x1 | s | z", lambda d: d["y"] > 0, "y"),
+        ("Surv(age, x2) ~ x1 | s | z", "x2 == 1", "x2"),
+        ("Surv(age, x2) ~ x1 | s | z", "age > 30", "age"),
+        ("y - x1 ~ age | s | z", "y > 0", "y"),
+        ("y ~ x1 | s == 1 & age > 25 | z", "age < 80", "age"),
+    ],
+)
+def test_selecting_on_any_column_of_the_outcome_or_the_intermediate(data, formula, subset, name):
+    with warned(f"selects rows by '{name}', which treatment may affect"):
+        pstrat.psmodel(formula, data, subset=subset)
+
+
+def test_selecting_on_a_baseline_that_is_a_covariate(data):
+    assert "may affect" not in words(fit(data, "y - x1 ~ x1 | s | z", subset="x1 > -1"))
+
+
+DATES = {
+    "datetime": lambda d: d,
+    "zoned": lambda d: d.assign(**{n: d[n].dt.tz_localize("Asia/Tokyo") for n in ("start", "end")}),
+    "objects": lambda d: d.assign(start=d["start"].dt.date, end=d["end"].dt.date),
+    "text": lambda d: d.assign(start=d["start"].dt.strftime("%Y-%m-%d"), end=d["end"].astype(str)),
+    "zoned polars": lambda d: pl.from_pandas(DATES["zoned"](d)),
+    "arrow": lambda d: pa.table(DATES["objects"](d)),
+    "arrow dtypes": lambda d: DATES["arrow"](d).to_pandas(types_mapper=pd.ArrowDtype),
+}
+
+
+@pytest.mark.parametrize("container", DATES.values(), ids=DATES)
+def test_conditions_on_dates(data, container):
+    cutoff = datetime.date(2020, 1, 1)  # noqa: F841
+    day = pd.Series(np.arange(600.0) - 100).mask(data.index == 500)
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(day, unit="D")
+    end = pd.Timestamp("2020-01-01") + pd.to_timedelta(day.fillna(0) + data["age"], unit="D")
+    table = container(data.assign(start=start, end=end))
+    for condition, kept in {
+        'start >= "2020-01-01"': day >= 0,
+        "cutoff <= start": day >= 0,
+        "start.dt.year == 2020": day.between(0, 365),
+        'start != "2020-01-02" | is.na(start)': day != 1,
+        '!(start %in% c("2020-01-02", ""))': (day != 1) & day.notna(),
+        "end - start > 40": (data["age"] > 40) & day.notna(),
+        "end > start + 40": (data["age"] > 40) & day.notna(),
+    }.items():
+        used = pstrat.psmodel("y ~ 1 | s | z", table, subset=condition)._study.request.frame.index
+        assert list(used) == list(np.flatnonzero(kept)), condition
+    with refused("year first"):
+        fit(table, subset='start > "01/02/2020"')
+    with refused("dates"):
+        fit_on(table, "start")
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ from pstrat.inputs.columns import (
     typed_result,
     words_in,
 )
+from pstrat.inputs.language import dates
 from pstrat.inputs.value_labels import is_number, key
 from pstrat.numerics.tracing import Array
 
@@ -63,8 +64,14 @@ def is_missing(value: object) -> bool:
     return value is None or value is pd.NA or (isinstance(value, float) and value != value)
 
 
+def is_blank(value: object) -> bool:
+    return isinstance(value, str) and not key(value)
+
+
 def as_column(values: Any) -> pd.Series:
     """A value for each row, in any container, as a column."""
+    if isinstance(values, pd.Series) and dates.is_temporal(values):
+        return values.reset_index(drop=True)
     column = typed_result("the result", values)
     declared = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
     return column.astype(object) if is_factor(column) and not declared else column
@@ -120,6 +127,8 @@ def side_by_side(values: Iterable[Any]) -> list[Array]:
 
 
 def arithmetic(apply: Operator, left: Any, right: Any) -> Any:
+    if dates.is_temporal(left) or dates.is_temporal(right):
+        return dates.arithmetic(apply, left, right)
     kinds = {type(left), type(right)}
     if apply is operator.matmul:
         return shaped(numbers(left) @ numbers(right), (left, right))
@@ -166,6 +175,8 @@ def compare(relation: Operator, left: Any, right: Any) -> Any:
         left, right = (v[0] if isinstance(v, Vector) and len(v) == 1 else v for v in (left, right))
     is_equality = relation in (operator.eq, operator.ne)
     column, other = (left, right) if isinstance(left, pd.Series) else (right, left)
+    if (dates.is_temporal(left) or dates.is_temporal(right)) and not is_blank(other):
+        return dates.compare(relation, left, right)
     if isinstance(other, str) and not isinstance(column, pd.Series):
         return relation(left, right)
     if (is_text(column) or isinstance(other, str)) and np.ndim(other) == 0:
@@ -187,20 +198,23 @@ def compare(relation: Operator, left: Any, right: Any) -> Any:
 
 
 def is_in(column: Any, values: Any) -> Any:
-    """Unlike in R, a missing value stays missing, unless NA is among the values."""
+    """Unlike in R, a missing value stays missing, unless NA or a blank is among the values."""
     column, wanted = unwrapped(column), as_list(values)
     if not isinstance(column, pd.Series):
         found = is_in(as_column(as_list(column)), wanted)
         return shaped(floats(found) if np.ndim(column) else floats(found)[0], [], is_truth=True)
-    absent = 1.0 if any(map(is_missing, wanted)) else np.nan
+    present = [value for value in wanted if not (is_missing(value) or is_blank(value))]
+    absent = 1.0 if len(present) < len(wanted) else np.nan
+    if dates.is_temporal(column):
+        return logical(np.where(column.isna(), absent, dates.is_in(column, present)))
     if is_text(column):
         factor, find = coded(column), level_finder(column)
         marks = np.append(np.zeros(len(factor.array.categories)), absent)
         marks[[place for value in wanted for place in find(value)]] = 1.0
         return logical(marks[factor.array.codes])
     known = [n for value in wanted if (n := number_in(value, is_logical(column))) is not None]
-    present = floats(column)
-    return logical(np.where(np.isnan(present), absent, np.isin(present, known)))
+    given = floats(column)
+    return logical(np.where(np.isnan(given), absent, np.isin(given, known)))
 
 
 def as_list(values: Any) -> list[Any]:
