@@ -93,6 +93,10 @@ def listing(values: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown) + rest
 
 
+def p_text(p_value: float) -> str:
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
 def did_you_mean(word: object, candidates: Iterable[str], cutoff: float = 0.6) -> str:
     """A sentence offering the nearest candidate, or nothing when none is near."""
     folded = {c.strip().casefold(): c for c in candidates}

@@ -196,6 +196,23 @@ def followed(n: int, rng: object, dropout: float = 0.0) -> pd.DataFrame:
     return world.assign(time=np.minimum(world["y"], last_seen), event=(world["y"] <= last_seen) * 1)
 
 
+def measured_late(n: int, rng: object, design: str = "strong", harm: float = 1.0) -> pd.DataFrame:
+    """A drug that does nothing. S is measured at month 2, and about 10% die before then.
+
+    `harm` multiplies the treated arm's hazard until that month.
+    """
+    rng = np.random.default_rng(rng)
+    world = trial(n, rng, design)
+    x1, u = world["x1"].to_numpy(), pd.Index(STRATA).get_indexer(world["stratum"])
+    untreated = rng.exponential(1 / np.exp(-3.05 + 0.5 * x1))
+    treated = np.where(untreated < 2 * harm, untreated / harm, untreated - 2 * (harm - 1))
+    world = _observe(x1, world["x2"], u, world["z"], np.array([treated, untreated]))
+    last_seen = rng.uniform(12, 40, n)
+    seen = (world["y"] >= 2) | ((world["z"] == 0) & (design == "strong"))
+    time, event = np.minimum(world["y"], last_seen), (world["y"] <= last_seen) * 1
+    return world.assign(time=time, event=event, s=world["s"].where(seen))
+
+
 def encouraged(n: int, rng: object, compliers: float = 0.4, always: float = 0.3) -> pd.DataFrame:
     """S alone raises y, by 1. Ignorability fails, as the strata's outcomes differ at any x."""
     rng = np.random.default_rng(rng)

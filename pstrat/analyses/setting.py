@@ -18,7 +18,7 @@ from pstrat.specification.names import Names
 from pstrat.specification.study import PreparedStudy
 from pstrat.strata import Cell, Design, Stratum
 
-_OPTIONS = ("weights", "freq_weights", "groups", "propensity", "score_model", "missing")
+_OPTIONS = ("weights", "freq_weights", "groups", "propensity", "score_model", "missing", "landmark")
 
 
 class CellFacts(NamedTuple):

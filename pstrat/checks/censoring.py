@@ -26,6 +26,7 @@ _CENSORING_LEVEL = 0.001
 _FEW_AT_RISK = 5
 _FEW_EVENTS = 5
 _HEAVY_WEIGHT = 10
+_IMMORTAL = 1e-4
 _LARGE_DROP = 0.02
 
 
@@ -61,6 +62,40 @@ def heavy_censoring_weights(scored: ScoredSample, names: Names, time: float) -> 
                     strata=scored.design.names_in(cell),
                 )
             )
+
+
+def immortal_time(study: PreparedStudy) -> Iterator[Note]:
+    """A cell that has no early events may be one that only survivors can enter."""
+    sample, design, names = study.sample, study.design, study.names
+    if sample.event is None or design.truncated:
+        return
+    assert sample.outcome is not None
+    failed, found = (sample.event == 1) & sample.has_outcome, []
+    # Once the user has said when S is known, a cell may simply have a far lower hazard.
+    hazard = 1.0 if study.options.landmark is None else 0.1
+    for cell in design.cells:
+        rows, arm = sample.rows[cell], sample.arm_rows(cell.arm)
+        first = sample.outcome[rows][failed[rows]].min(initial=np.inf)
+        share = sample.count(rows, sample.observed) / sample.count(arm, sample.observed)
+        earlier = sample.count(arm, failed & (sample.outcome < first))
+        found.append(
+            (((1 - share) / (1 - share + share * hazard)) ** earlier, cell, share, earlier, first)
+        )
+    chance, cell, share, earlier, first = min(found)
+    if chance < _IMMORTAL and any(map(design.is_shared, design.cells)):
+        when = f"before its first, at time {first:g}" if first < np.inf else "and it has none"
+        given = study.options.landmark
+        later = "" if given is None else f", which must then be later than {given:g}"
+        yield model_warning(
+            "immortal-time",
+            f"The cell {names.cell(cell)} is {share:.0%} of its arm, yet {earlier:,} events in "
+            f"that arm come {when}. If {names.intermediate} is known only some time after "
+            f"randomization, patients must survive until then to be in that cell, and the effects "
+            f"are biased (immortal time). Pass landmark= the time at which it is known{later}.",
+            "One cell has no early events, a sign of immortal time, which biases the effects.",
+            cell=names.cell(cell),
+            earlier=earlier,
+        )
 
 
 def few_events(study: PreparedStudy, outcome: Outcome) -> Iterator[Note]:

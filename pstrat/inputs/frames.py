@@ -65,7 +65,12 @@ class Frame(Portable):
 
     @property
     def unfiltered(self) -> Frame:
-        return self if self.whole is None else self.whole
+        return self if self.whole is None else self.whole.unfiltered
+
+    @property
+    def positions(self) -> Array:
+        """Each row's place in the `unfiltered` frame."""
+        return np.arange(len(self)) if self.whole is None else self.whole.positions[self._rows]
 
     def subset(self, keep: Array) -> Frame:
         part = copy.copy(self)
@@ -135,7 +140,8 @@ class Frame(Portable):
         require(values)
         if isinstance(values, str):
             return self.column(values)
-        if self.whole is not None and len(as_series(option, values)) == len(self.whole):
+        lengths = () if self.whole is None else (len(self.whole), len(self.unfiltered))
+        if self.whole is not None and len(as_series(option, values)) in lengths:
             return self.whole.aligned(option, values).iloc[self._rows].reset_index(drop=True)
         return self._matched(option, values)
 

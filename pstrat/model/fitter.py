@@ -14,7 +14,7 @@ from pstrat.analyses.instrumental import check_instrument
 from pstrat.analyses.methods import choose_estimator, choose_outcome_model
 from pstrat.analyses.unscored import refuse_learned_shares
 from pstrat.checks.cells import estimator_problems, outcome_problems
-from pstrat.checks.censoring import censoring_problems, follow_up_problems
+from pstrat.checks.censoring import censoring_problems, follow_up_problems, immortal_time
 from pstrat.checks.inference import cluster_problems
 from pstrat.checks.scores import overlap_problems, score_problems, switch_to_penalized
 from pstrat.errors import PStratError
@@ -75,6 +75,7 @@ class ModelFitter:
         tell(outcome_problems(stages, names))
         tell(estimator_problems(stages, estimator, names))
         outcome = self.outcome(scored, horizon)
+        tell(immortal_time(self.study))
         if not estimator.outcome_model.models_failure:  # which does not need that model to be right
             tell(censoring_problems(self.study, outcome))
         inference = self.inference(scored, estimator.outcome_model.learned)
@@ -215,6 +216,11 @@ class ModelFitter:
             raise PStratError(
                 f"A survival outcome needs a positive horizon, not {horizon!r}. Call "
                 f"{call}(horizon=t) for the difference in mean survival up to time t."
+            )
+        if (landmark := study.options.landmark) is not None and horizon <= landmark:
+            raise PStratError(
+                f"horizon={horizon:g} is not after landmark={landmark:g}, and every row kept is "
+                "followed until then. Times run from randomization, so use a later horizon."
             )
         tell(follow_up_problems(scored, study.names, float(horizon), "The horizon"))
         return RestrictedTime(float(horizon))

@@ -72,6 +72,10 @@ class ModelOptions:
         For a ``Surv(time, event)`` outcome, the covariates of a Cox model of censoring in each
         (Z, S) cell. By default censoring is independent of survival and covariates within each
         cell.
+    landmark : float, optional
+        For a ``Surv`` outcome, the time at which the intermediate becomes known. Both arms keep
+        only the rows still followed then, and times still run from randomization. It assumes that
+        treatment does not change who has an event earlier.
     engine : {"formulaic", "patsy"}
         Whose transforms and factor codings the covariates use.
     labels : dict, optional
@@ -92,6 +96,7 @@ class ModelOptions:
     score_model: Any = "auto"
     propensity: Any = None
     censoring: str | None = None
+    landmark: float | None = None
     engine: str = "formulaic"
     labels: Mapping[str, str] | None = None
 
@@ -128,6 +133,12 @@ class ModelOptions:
         if not (self.truncated is None or isinstance(self.truncated, bool | np.bool_)):
             raise PStratError(
                 f"truncated={brief(self.truncated)} is not valid. Use True, False or None."
+            )
+        is_time = isinstance(self.landmark, numbers.Real) and not isinstance(self.landmark, bool)
+        if self.landmark is not None and not (is_time and 0 < self.landmark < np.inf):
+            raise PStratError(
+                f"landmark={brief(self.landmark)} is not valid. Use one positive number: the time "
+                "at which the intermediate becomes known, in the units of the outcome."
             )
         if not isinstance(self.xi, numbers.Real):
             raise PStratError(

@@ -27,6 +27,7 @@ from pstrat.numerics.tracing import Array, plain
 from pstrat.numerics.whitening import Covariates
 from pstrat.sample import SampleArrays
 from pstrat.specification.assumptions import choose_design
+from pstrat.specification.landmark import at_landmark
 from pstrat.specification.names import Names
 from pstrat.specification.request import ParsedRequest
 from pstrat.specification.rows import UsedRows
@@ -36,12 +37,13 @@ from pstrat.specification.unseen import (
     strata_by_treatment_alone,
     without_outcome,
 )
-from pstrat.strata import Cell, Design, arm_shares
+from pstrat.strata import Cell, arm_shares
 
 _NEARLY_ALL = 0.9
 
 
 def prepare(request: ParsedRequest) -> PreparedStudy:
+    request = at_landmark(request)
     with collecting(request.notes) as notes:
         study = _Preparation(request).study()
     return replace(study, notes=tuple(notes))
@@ -104,7 +106,7 @@ class _Preparation:
         if self.used.unmeasured.any():
             tell(strata_by_treatment_alone(names))
         if self.used.unseen.any():
-            self._report_unseen(names, design, with_unseen, enrolment)
+            self._report_unseen(names, with_unseen, sample)
         return PreparedStudy(self.request, sample, design, names, spec, self.positions, dropped, ())
 
     def _intermediate(self) -> roles.Levels:
@@ -145,21 +147,19 @@ class _Preparation:
             None if ids is None else np.unique(ids, return_inverse=True)[1],
         )
 
-    def _report_unseen(
-        self, names: Names, design: Design, positions: Array, enrolment: Enrolment | None
-    ) -> None:
+    def _report_unseen(self, names: Names, positions: Array, sample: SampleArrays) -> None:
         counts = self.used.extra("freq_weights", positions)
         rows = UnseenRows(
             self.request,
             self.columns,
             names,
-            design,
             positions,
             len(self.positions),
             self.used.arms[positions] == 1,
             np.ones(len(positions)) if counts is None else counts,
+            sample.event is not None,
         )
-        if enrolment is None:
+        if (enrolment := sample.enrolment) is None:
             tell(rows.dropped())
         else:
             tell([rows.weighted(enrolment), *rows.weighting_problems(enrolment)])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from pstrat.enrolment import Enrolment, chance_of_being_seen
-from pstrat.errors import PStratError
+from pstrat.errors import PStratError, p_text
 from pstrat.inputs import roles
 from pstrat.inputs.formula import Formula, Term, as_written, columns_of, factors_of
 from pstrat.inputs.rows import Columns, any_of, missing_by_source, missing_rows
@@ -23,10 +23,10 @@ from pstrat.notes import (
     model_warning,
 )
 from pstrat.numerics.regression import least_squares
+from pstrat.numerics.screening import log_rank_scores
 from pstrat.numerics.tracing import Array, plain
 from pstrat.specification.names import Names
 from pstrat.specification.request import ParsedRequest
-from pstrat.strata import Design
 
 _ASSOCIATION_LEVEL = 0.05
 _RARELY_SEEN = 0.05
@@ -94,11 +94,11 @@ class UnseenRows:
     request: ParsedRequest
     columns: Columns
     names: Names
-    design: Design
     positions: Array
     seen: int
     treated: Array
     counts: Array
+    is_survival: bool
 
     def dropped(self) -> Note:
         risk, terms = "That is safe only if it is missing by pure chance.", ""
@@ -108,7 +108,7 @@ class UnseenRows:
         return data_warning(
             "missing-intermediate",
             f"{self._missing}, which are dropped. {risk} If it exists but was not recorded, pass "
-            f'missing="weight"{terms}. {self._own_level}',
+            f'missing="weight"{terms}. {self._if_undefined}',
             differs=bool(difference),
         )
 
@@ -131,7 +131,7 @@ class UnseenRows:
                     "rarely-seen",
                     f"{unlikely:,} rows have less than a {_RARELY_SEEN:.0%} chance that "
                     f"{self.names.intermediate} is seen, so weighting cannot represent them. "
-                    f"{self._own_level}",
+                    f"{self._if_undefined}",
                     "Some rows had little chance that the intermediate was seen.",
                     count=unlikely,
                 )
@@ -145,7 +145,8 @@ class UnseenRows:
                     "unexplained-loss",
                     f"The rows that lack {self.names.intermediate} differ in their outcomes even "
                     f"given the terms of the weights ({difference}), so bias is likely. If it "
-                    f'exists but was not recorded, keep missing="weight"{terms}. {self._own_level}',
+                    f'exists but was not recorded, keep missing="weight"{terms}. '
+                    f"{self._if_undefined}",
                     "The rows that lack the intermediate differ in their outcomes, so bias is "
                     "likely.",
                 )
@@ -179,21 +180,21 @@ class UnseenRows:
         return f" with response={' + '.join(written)!r}"
 
     @property
-    def _own_level(self) -> str:
-        formula, design = self.request.formula, self.design
-        s, z = as_written(formula.intermediate), as_written(formula.treatment)
+    def _if_undefined(self) -> str:
+        formula, s = self.request.formula, as_written(self.request.formula.intermediate)
         cannot = (
             "If it cannot exist, because the patient died or left before it was measured, "
             "weighting cannot help"
         )
-        if self.names.levels != roles.BINARY:
-            return f"{cannot}: give those rows a level of their own in the data."
-        if all(u.s0 == 0 for u in design.strata):
-            levels = f"C(ifelse({z} == 0, 0, ifelse(is.na({s}), 2, {s})))"
-            return f"{cannot}: make that a level of its own, with | {levels} |."
+        if self.is_survival:
+            given = self.request.options.landmark
+            later = "" if given is None else f", which must then be later than {given:g}"
+            return f"{cannot}: pass landmark= the time at which it was measured{later}."
+        if self.names.levels != roles.BINARY or formula.outcome is None:
+            return f"{cannot}: give those rows the lowest level, and report bounds(), not fit()."
         return (
-            f"{cannot}. A level of its own needs an intermediate that is constant in one arm, so "
-            f"count those rows as 0, with | ifelse(is.na({s}), 0, {s}) |."
+            f"{cannot}, and principal ignorability is not plausible. Report bounds(), not fit(), "
+            f"and count those rows as 0 with | ifelse(is.na({s}), 0, {s}) |."
         )
 
     def _outcome_difference(self, x: Array) -> str:
@@ -215,12 +216,10 @@ class UnseenRows:
             if 0 < seen[rows].sum() < rows.sum():
                 y, counts = values[rows], self.counts[rows]
                 if outcome.event is not None:
-                    y = _log_rank_scores(y, outcome.event[self.positions][rows], counts)
+                    y = log_rank_scores(y, outcome.event[self.positions][rows], counts)
                 chi2, df = chi2 + _score_test(seen[rows], y, x[:, rows], counts), df + 1
         p_value = special.chdtrc(df, chi2) if df else 1.0
-        if not p_value < _ASSOCIATION_LEVEL:
-            return ""
-        return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+        return p_text(p_value) if p_value < _ASSOCIATION_LEVEL else ""
 
 
 def _score_test(seen: Array, y: Array, x: Array, counts: Array) -> float:
@@ -232,10 +231,3 @@ def _score_test(seen: Array, y: Array, x: Array, counts: Array) -> float:
     if not variance > 1e-12 * (counts @ y**2):
         return 0.0
     return float((counts @ ((seen - chances) * residuals)) ** 2 / variance)
-
-
-def _log_rank_scores(time: Array, event: Array, counts: Array) -> Array:
-    """Each row's event, less Nelson and Aalen's cumulative hazard at its time."""
-    places = np.unique(time, return_inverse=True)[1]
-    at_risk = np.cumsum(np.bincount(places, counts)[::-1])[::-1]
-    return np.asarray(event - np.cumsum(np.bincount(places, counts * event) / at_risk)[places])

@@ -46,26 +46,26 @@ def test_dropped_rows_get_a_warning_that_says_whether_their_outcomes_differ(data
 
 @pytest.mark.parametrize(
     ("design", "strata"),
-    [("strong", ["0", "1", "2"]), ("monotone", ["complier", "always", "never"])],
+    [("strong", ["complier", "never"]), ("monotone", ["complier", "always", "never"])],
 )
 def test_the_remedy_for_an_intermediate_that_cannot_exist_works_when_pasted(design, strata):
     data = worlds.unrecorded(900, 1, design)
-    with warned("weighting cannot help") as caught:
+    with warned(r"weighting cannot help.*Report bounds\(\), not fit") as caught:
         fit(data)
     (remedy,) = re.findall(r"with \| (.*) \|\.$", str(caught[0].message))
-    results = fit(data, f"y ~ x1 + x2 | {remedy} | z")
-    assert list(results.params.index) == strata
+    results = pstrat.psmodel(f"y ~ x1 + x2 | {remedy} | z", data).bounds()
+    assert list(results.bounds.index) == strata
     assert results.nobs == 900
 
 
 def test_those_who_left_before_antibodies_were_measured(antibodies_sim):
     data = antibodies_sim.assign(S1=antibodies_sim["S1"].mask(antibodies_sim["Y"] < 1))
     formula, strong = "Surv(Y, event) ~ X | S1 | Z", {"monotonicity": "strong"}
-    with warned("57 treated, 0 control.*outcomes differ.*a level of its own"):
+    with warned("57 treated, 0 control.*outcomes differ.*pass landmark="):
         pstrat.psmodel(formula, data, **strong)
     with warned("differ in their outcomes even given"):
         pstrat.psmodel(formula, data, **strong, missing="weight")
-    with warned("57 rows have less than a 5% chance that S1 is seen.*a level of its own"):
+    with warned("57 rows have less than a 5% chance that S1 is seen.*pass landmark="):
         pstrat.psmodel(formula, data, **strong, missing="weight", response="X + Y + event")
 
 

@@ -1,0 +1,37 @@
+"""Quick tests of association, for warnings about the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pstrat.numerics.regression import BINOMIAL, least_squares
+from pstrat.numerics.tracing import Array, plain
+
+
+def added_to_logit(
+    indicator: Array,
+    added: Array,
+    x: Array,
+    weights: Array,
+    counts: Array | None,
+    groups: Array | None,
+) -> tuple[float, int]:
+    """The robust score test for adding columns to a logit on `x`: a chi-squared and its degrees."""
+    chances = plain(BINOMIAL.predict(BINOMIAL.fit(x, indicator * 1.0, weights), x))
+    new = added - plain(least_squares(x, added, weights * chances * (1 - chances))) @ x
+    scores = new * weights * (indicator - chances)
+    sums = scores.sum(axis=1)
+    if groups is not None:
+        scores = np.array([np.bincount(groups, row) for row in scores])
+    elif counts is not None:
+        scores = scores / np.sqrt(counts)
+    variances, directions = np.linalg.eigh(scores @ scores.T)
+    varies = variances > 1e-10 * (added**2 @ weights).max()
+    return float((sums @ directions[:, varies]) ** 2 @ (1 / variances[varies])), int(varies.sum())
+
+
+def log_rank_scores(time: Array, event: Array, weights: Array) -> Array:
+    """Each row's event, less Nelson and Aalen's cumulative hazard at its time."""
+    places = np.unique(time, return_inverse=True)[1]
+    at_risk = np.cumsum(np.bincount(places, weights)[::-1])[::-1]
+    return np.asarray(event - np.cumsum(np.bincount(places, weights * event) / at_risk)[places])
