@@ -17,7 +17,9 @@ from pstrat.checks.inference import undefined_replicates
 from pstrat.errors import PStratError, choose
 from pstrat.estimators.hazard_ratio import log_hazard_ratios
 from pstrat.estimators.outcomes import RestrictedTime
+from pstrat.estimators.stages import Statistic
 from pstrat.inference.estimates import Estimates, Link, differences
+from pstrat.inference.sandwich import evaluate
 from pstrat.notes import (
     Note,
     aside,
@@ -25,6 +27,10 @@ from pstrat.notes import (
     remark,
     tell,
 )
+
+_TIES = ("breslow", "efron")
+# A bias of this many standard errors takes about a point from the coverage of a 95% interval.
+_MATERIAL = 0.3
 
 
 @dataclass(frozen=True)
@@ -48,28 +54,29 @@ class ExclusionTest(FitRecord):
 
 
 @analysis
-def log_ratios(fit: OutcomeFit, kind: str) -> LogRatios:
+def log_ratios(fit: OutcomeFit, kind: str, ties: str) -> LogRatios:
     study, setting = fit.study, fit.setting
     if choose("kind", kind, ("ratio", "odds_ratio", "hazard_ratio")) == "hazard_ratio":
-        logs = _log_hazard_ratios(fit)
-        tell([*hazard_remarks(fit), *few_events(study, fit.outcome)])
-        if fit.estimator.outcome_model.models_failure:  # which spared the fit this test
-            tell(censoring_problems(study, fit.outcome))
-        setting = hazard_setting(fit)
+        efron = prepare_hazard_ratios(fit, ties)
+        logs = _log_hazard_ratios(fit, efron)
+        setting = hazard_setting(fit, ties)
     else:
+        refuse_ties(ties)
         logs = _log_ratios_of_means(fit, kind == "odds_ratio")
     tell(undefined_replicates(study, [u.name for u in study.design.targets], logs.undefined()))
     return LogRatios(setting, kind.replace("_", " "), logs)
 
 
-def hazard_setting(fit: OutcomeFit) -> Setting:
-    return replace(fit.setting, method="weighted Cox model", outcome_model=None)
+def hazard_setting(fit: OutcomeFit, ties: str = "breslow") -> Setting:
+    setting = fit.setting
+    choices = {**setting.choices, "ties": ties}
+    return replace(setting, method="weighted Cox model", outcome_model=None, choices=choices)
 
 
-def hazard_remarks(fit: OutcomeFit) -> Iterator[Note]:
+def hazard_remarks(fit: OutcomeFit, ties: str = "breslow") -> Iterator[Note]:
     model = (
-        "The hazard ratio is that of a Cox model of treatment alone, with Breslow's ties and "
-        "each row weighted by its chance of being in the stratum."
+        f"The hazard ratio is that of a Cox model of treatment alone, with {ties.title()}'s ties "
+        f"and each row weighted by its chance of being in the stratum."
     )
     yield aside(
         "hazard-ratio",
@@ -87,8 +94,14 @@ def hazard_remarks(fit: OutcomeFit) -> Iterator[Note]:
         yield remark("no-regression", text)
 
 
-def _log_hazard_ratios(fit: OutcomeFit) -> Estimates:
-    design, names = fit.study.design, fit.study.names
+def refuse_ties(ties: str) -> None:
+    if choose("ties", ties, _TIES) != _TIES[0]:
+        raise PStratError('ties= is for "hazard_ratio". Ask for that, or leave ties out.')
+
+
+def prepare_hazard_ratios(fit: OutcomeFit, ties: str) -> bool:
+    """Check that the fit can give them, say what they are, and return whether ties are Efron's."""
+    efron = choose("ties", ties, _TIES) == "efron"
     if not isinstance(fit.outcome, RestrictedTime):
         raise PStratError("A hazard ratio needs a survival outcome. Use Surv(time, event) ~ ...")
     if fit.inference.scored.learned:
@@ -96,12 +109,48 @@ def _log_hazard_ratios(fit: OutcomeFit) -> Estimates:
             "The hazard ratio weights rows by the scores and the propensity alone, so it has no "
             "valid standard errors when those are learners. Use parametric models."
         )
-    logs = fit.inference(functools.partial(log_hazard_ratios, fit.estimator, fit.outcome.horizon))
+    tell([*hazard_remarks(fit, ties), *few_events(fit.study, fit.outcome)])
+    if fit.estimator.outcome_model.models_failure:  # which spared the fit this test
+        tell(censoring_problems(fit.study, fit.outcome))
+    return efron
+
+
+def tie_problems(
+    fit: OutcomeFit, strata: list[str], breslow: Estimates, efron: Statistic
+) -> Iterator[Note]:
+    """Breslow's handling of many ties pulls a hazard ratio toward 1."""
+    others = evaluate(efron, fit.inference.scored.stages())
+    errors = np.nan_to_num(breslow.std_error(), nan=0.2)
+    shifts = np.nan_to_num(np.abs(others - breslow.value)) / np.maximum(errors, 1e-12)
+    if shifts.max() > _MATERIAL:
+        j = shifts.argmax()
+        yield model_warning(
+            "ties",
+            "Many event times are tied, as when progression is seen only at scans, and Breslow's "
+            f"method then pulls hazard ratios toward 1: here {np.exp(breslow.value[j]):.3f} "
+            f"against {np.exp(others[j]):.3f} by Efron's, which is the default in R. Pass "
+            f'ties="efron".',
+            "Tied event times pull the hazard ratio toward 1.",
+            strata=np.unique(np.array(strata)[shifts > _MATERIAL]).tolist(),
+        )
+
+
+def _log_hazard_ratios(fit: OutcomeFit, efron: bool) -> Estimates:
+    design, names = fit.study.design, fit.study.names
+    assert isinstance(fit.outcome, RestrictedTime)
+    ratios = functools.partial(log_hazard_ratios, fit.estimator, fit.outcome.horizon)
+    logs = fit.inference(functools.partial(ratios, efron))
     for j in np.flatnonzero(np.isnan(logs.value))[:1]:
         raise PStratError(
             f"The {names.stratum(design, design.targets[j])} stratum's hazard ratio is 0 or "
             f"infinite: up to time {fit.outcome.horizon:g}, one arm has no event while the other "
             "is still followed. Use a later horizon, or report the difference in mean survival."
+        )
+    if not efron:
+        tell(
+            tie_problems(
+                fit, [u.name for u in design.targets], logs, functools.partial(ratios, True)
+            )
         )
     return logs
 

@@ -1,4 +1,4 @@
-"""Each stratum's hazard ratio: a weighted Cox model of treatment alone, with Breslow's ties."""
+"""Each stratum's hazard ratio: a weighted Cox model of treatment alone."""
 
 from __future__ import annotations
 
@@ -14,10 +14,12 @@ from pstrat.estimators.stages import NuisanceStages
 from pstrat.nuisance.hazards import MAX_EXPOSURE
 from pstrat.numerics.grids import thinned
 from pstrat.numerics.newton import Surface, maximize
-from pstrat.numerics.tracing import Array, Value, clip, exp, joined, node, plain
+from pstrat.numerics.tracing import Array, Pullback, Value, clip, exp, joined, node, plain
 from pstrat.strata import Cell, Stratum
 
 _PERIODS = 24
+# Past this many tied events, Efron's steps are taken in groups.
+_MOST_STEPS = 1000
 
 
 class Spells(NamedTuple):
@@ -27,32 +29,49 @@ class Spells(NamedTuple):
     stop: Array
     event: Array
     weights: Value
+    counts: Array
 
 
 def log_hazard_ratios(
-    estimator: Estimator, horizon: float, stages: NuisanceStages
+    estimator: Estimator, horizon: float, efron: bool, stages: NuisanceStages
 ) -> Iterator[Value]:
     """NaN for a stratum that is empty, or whose partial likelihood has no maximum."""
     for stratum in stages.design.targets:
-        ratio = _log_hazard_ratio(
-            *(_spells(stages, stratum, cell, horizon) for cell in stratum.cells)
-        )
+        ratio = log_hazard_ratio(stages, stratum, horizon, efron)
         yield estimator.if_defined(stages, stratum, (ratio, ratio))[0]
 
 
-def _spells(stages: NuisanceStages, stratum: Stratum, cell: Cell, horizon: float) -> Spells:
-    time, event = stages.sample.follow_up(cell)
-    weights = stages.outcome_weights(cell)
+def log_hazard_ratio(
+    stages: NuisanceStages,
+    stratum: Stratum,
+    horizon: float,
+    efron: bool,
+    inside: Array | None = None,
+) -> Value:
+    """Among the rows that `inside` marks, or among all."""
+    treated, control = (_spells(stages, stratum, cell, horizon, inside) for cell in stratum.cells)
+    return _log_hazard_ratio(treated, control, efron)
+
+
+def _spells(
+    stages: NuisanceStages, stratum: Stratum, cell: Cell, horizon: float, inside: Array | None
+) -> Spells:
+    sample, weights = stages.sample, stages.outcome_weights(cell)
+    (time, event), rows = sample.follow_up(cell), sample.rows[cell]
     if stages.design.is_shared(cell):
         weights = weights * stages.share(stratum, cell)
-    whole = Spells(
-        np.full(len(time), -np.inf), np.minimum(time, horizon), event * (time <= horizon), weights
-    )
-    if stages.sample.censoring_covariates is None:
+    counts = np.ones(len(time)) if sample.counts is None else sample.counts[rows]
+    if inside is not None:
+        weights, counts = weights * inside[rows], counts * inside[rows]
+    start, stop = np.full(len(time), -np.inf), np.minimum(time, horizon)
+    whole = Spells(start, stop, event * (time <= horizon), weights, counts)
+    if sample.censoring_covariates is None:
         return whole
-    start, stop, events, pieces = zip(*_reweighted_periods(stages, cell, whole), strict=True)
+    starts, stops, events, pieces, each = zip(
+        *_reweighted_periods(stages, cell, whole), strict=True
+    )
     return Spells(
-        np.concatenate(start), np.concatenate(stop), np.concatenate(events), joined(pieces)
+        np.hstack(starts), np.hstack(stops), np.hstack(events), joined(pieces), np.hstack(each)
     )
 
 
@@ -78,11 +97,12 @@ def _reweighted_periods(stages: NuisanceStages, cell: Cell, whole: Spells) -> It
             np.clip(whole.stop, start, stop),
             whole.event * (start < whole.stop) * (whole.stop <= stop),
             whole.weights * exp(excess) * (start < whole.stop),
+            whole.counts,
         )
 
 
 class _Arm:
-    """An arm's weight at risk, and its weight of events, at each event time of either arm."""
+    """At each event time of either arm, its weight at risk and its events' weight and count."""
 
     def __init__(self, spells: Spells, times: Array) -> None:
         self.event, weights = spells.event, plain(spells.weights)
@@ -93,15 +113,17 @@ class _Arm:
         self.at_risk = np.cumsum((leaving - entering)[:0:-1])[::-1]
         self.at_risk[self.at_risk < 1e-12 * weights.sum()] = 0.0
         self.events = np.bincount(self.last, weights * spells.event, len(times) + 1)[1:]
+        counted = spells.counts * spells.event * np.isin(spells.stop, times)
+        self.tied = np.bincount(self.last, counted, len(times) + 1)[1:]
 
-    def score_residuals(self, deviation: Array, hazards: Array) -> Array:
-        """Each spell's own `deviation` at its event, less what was expected while at risk."""
-        expected = np.concatenate([[0.0], np.cumsum(deviation * hazards)])
-        own = np.concatenate([[0.0], deviation])[self.last] * self.event
-        return np.asarray(own - (expected[self.last] - expected[self.first]))
+    def by_spell(self, by_risk: Array, by_events: Array) -> Array:
+        """A derivative in each spell's weight, from those in the sums at each time."""
+        while_at_risk = np.concatenate([[0.0], np.cumsum(by_risk)])
+        own = np.concatenate([[0.0], by_events])[self.last] * self.event
+        return np.asarray(own + while_at_risk[self.last] - while_at_risk[self.first])
 
 
-def _log_hazard_ratio(treated: Spells, control: Spells) -> Value:
+def _log_hazard_ratio(treated: Spells, control: Spells, efron: bool) -> Value:
     times = np.unique(
         np.concatenate([s.stop[s.event * plain(s.weights) > 0] for s in (treated, control)])
     )
@@ -109,27 +131,37 @@ def _log_hazard_ratio(treated: Spells, control: Spells) -> Value:
     both = (one.at_risk > 0) & (zero.at_risk > 0)
     if not (one.events[both].sum() > 0 and zero.events[both].sum() > 0):
         return np.full(1, np.nan)
-    events = (one.events + zero.events)[both]
-    size, offset = events.sum(), np.log(one.at_risk[both] / zero.at_risk[both])
+    # Efron takes d tied events in d steps, each with a further 1 / d of them gone.
+    tied = (one.tied + zero.tied)[both] if efron else np.ones(both.sum())
+    steps = np.minimum(tied, _MOST_STEPS).astype(int)
+    own = np.repeat(np.arange(len(steps)), steps)
+    at, part = np.flatnonzero(both)[own], 1 / steps[own]
+    gone = (np.arange(len(own)) - (np.cumsum(steps) - steps)[own] + 0.5) * part - 0.5 / tied[own]
+    risks = [arm.at_risk[at] - gone * arm.events[at] for arm in (one, zero)]
+    events, seen = (one.events + zero.events)[at] * part, one.events[both].sum()
+    size, offset = events.sum(), np.log(risks[0] / risks[1])
 
     # Given an event, whether it falls in the treated arm is a logit with an offset.
     def surface(point: Array) -> Surface:
-        chance, own = special.expit(point + offset), one.events[both].sum()
+        chance = special.expit(point + offset)
         return Surface(
-            float(own * point[0] - events @ np.logaddexp(0.0, point + offset)) / size,
-            np.array([own - events @ chance]) / size,
+            float(seen * point[0] - events @ np.logaddexp(0.0, point + offset)) / size,
+            np.array([seen - events @ chance]) / size,
             np.array([[events @ (chance * (1 - chance))]]) / size,
         )
 
     best = maximize(surface, np.zeros(1)).point
-    information, ratio = surface(best).information.item() * size, np.exp(best)
-    at_risk = np.maximum(one.at_risk * ratio + zero.at_risk, np.finfo(float).tiny)
-    chance = np.where(both, one.at_risk * ratio / at_risk, 1.0 * (one.at_risk > 0))
-    hazards = np.where(both, one.events + zero.events, 0.0) / at_risk
-    by_treated = one.score_residuals(1 - chance, hazards * ratio) / information
-    by_control = zero.score_residuals(-chance, hazards) / information
+    chance = special.expit(best + offset)
+    spread = events * chance * (1 - chance)
+
+    def by_weights(arm: _Arm, slope: Array, indicator: float) -> Pullback:
+        by_events = (indicator - chance) * part - slope * gone
+        sums = (np.bincount(at, each, len(times)) for each in (slope, by_events))
+        derivative = arm.by_spell(*sums) / spread.sum()
+        return lambda adjoint: adjoint * derivative
+
     return node(
         best,
-        (treated.weights, lambda a: a * by_treated),
-        (control.weights, lambda a: a * by_control),
+        (treated.weights, by_weights(one, -spread / risks[0], 1.0)),
+        (control.weights, by_weights(zero, spread / risks[1], 0.0)),
     )

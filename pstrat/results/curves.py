@@ -178,6 +178,12 @@ class CurveResults(FitResults):
                 "its curve is within its margin of error of the level. A limit is infinite where "
                 "the curve does not get that far.",
             )
+        if record.column == "q":
+            yield remark(
+                "plateau",
+                "Where a curve stays exactly at a level, the quantile is the start of that "
+                "plateau, not its midpoint.",
+            )
         if any(np.isnan(piece.estimates.value).any() for piece in record.pieces):
             text = "A time is missing where the curve does not get that far during follow-up."
             yield remark("not-reached", text)

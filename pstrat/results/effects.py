@@ -239,7 +239,7 @@ class PSResults(ParameterResults):
         return ComparisonResults(compare_methods(self._fit))
 
     @checks_keywords
-    def contrast(self, kind: str = "ratio") -> ContrastResults:
+    def contrast(self, kind: str = "ratio", *, ties: str = "breslow") -> ContrastResults:
         """Express each effect as a ratio, with intervals from the log scale.
 
         Parameters
@@ -247,12 +247,15 @@ class PSResults(ParameterResults):
         kind : {"ratio", "odds_ratio", "hazard_ratio"}
             The ratio of the stratum's means under treatment and control, or of their odds. For a
             ``Surv`` outcome, the hazard ratio up to the horizon, from a weighted Cox model.
+        ties : {"breslow", "efron"}
+            How the Cox model handles tied event times. Efron's method, the default in R, is less
+            biased when many are tied.
 
         Returns
         -------
         ContrastResults
         """
-        return ContrastResults(log_ratios(self._fit, kind))
+        return ContrastResults(log_ratios(self._fit, kind, ties))
 
     @checks_keywords
     def distribution(self, at: Any = None) -> CurveResults:
@@ -278,6 +281,8 @@ class PSResults(ParameterResults):
         q : float or array_like
             The levels, strictly between 0 and 1. For a ``Surv`` outcome, 0.5 gives the median
             survival time, or NaN where the curve does not get that far during follow-up.
+            Where a curve stays exactly at a level, the quantile is the start of that plateau; R's
+            ``survfit`` and SAS give its midpoint.
 
         Returns
         -------

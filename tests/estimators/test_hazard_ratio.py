@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
+from statsmodels.duration.hazard_regression import PHReg
 
 import pstrat
 import worlds
@@ -66,3 +67,64 @@ def test_what_has_no_hazard_ratio(data):
     cohort.loc[spared, "event"] = 0
     with refused("never stratum's hazard ratio is 0 or infinite"):
         hazard_ratios(cohort)
+
+
+def at_scans(n, seed):
+    """A true hazard ratio of 0.5 for everybody, with progression seen every three months."""
+    rng = np.random.default_rng(seed)
+    data = worlds.trial(n, rng)
+    time = 3 * np.ceil(rng.exponential(5 * 2.0 ** data["z"]) / 3)
+    return data.assign(time=np.minimum(time, 24), event=time <= 24)
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_without_strata_to_tell_apart_it_is_statsmodels_cox_model(ties):
+    data = at_scans(300, 1).assign(s=lambda d: d["z"], count=lambda d: 1 + d.index % 3)
+    results = pstrat.psmodel(SURVIVAL, data, freq_weights="count").fit(horizon=24)
+    rows = data.loc[data.index.repeat(data["count"])]
+    expected = PHReg(rows["time"], rows[["z"]], rows["event"] * 1, ties=ties).fit().params
+    np.testing.assert_allclose(np.log(results.contrast("hazard_ratio", ties=ties).params), expected)
+
+
+@pytest.mark.parametrize("censoring", [None, "x1"])
+def test_efrons_errors_are_those_of_finite_differences(censoring):
+    data = worlds.censored(300, 2).assign(site=lambda d: d.index % 4)
+
+    def ratios(weights):
+        model = pstrat.psmodel(
+            SURVIVAL,
+            data,
+            weights=weights,
+            groups="site",
+            censoring=censoring,
+            score_model="separate",
+        )
+        return model.fit(horizon=12).contrast("hazard_ratio", ties="efron")
+
+    moved = [[ratios(1 + h * (data["site"] == j)).params for h in (1e-4, -1e-4)] for j in range(4)]
+    slopes = np.array([(up - down) / 2e-4 for up, down in moved])
+    np.testing.assert_allclose(
+        ratios(None).bse, np.sqrt((slopes**2).sum(axis=0) * 4 / 3), rtol=1e-3
+    )
+
+
+def test_ties_that_matter_give_a_warning_whose_advice_removes_the_bias():
+    results = pstrat.psmodel(SURVIVAL, at_scans(6000, 1)).fit(horizon=24)
+    with warned('Pass ties="efron"'):
+        breslow = results.contrast("hazard_ratio")
+    efron = results.contrast("hazard_ratio", ties="efron")
+    assert breslow.params.mean() > 0.54
+    assert (abs(efron.params - 0.5) < 3 * efron.bse).all()
+    assert "Efron's ties" in words(efron)
+    assert not efron.warnings + hazard_ratios(worlds.followed(600, 1)).warnings
+    with refused("leave ties out"):
+        results.contrast("ratio", ties="efron")
+
+
+def test_a_median_on_a_plateau_is_its_start():
+    data = {"time": [*range(1, 11)] * 2, "event": [1] * 20, "z": [1] * 10 + [0] * 10}
+    results = pstrat.psmodel("Surv(time, event) ~ 1 | s | z", data | {"s": data["z"]}).fit(
+        horizon=6
+    )
+    assert results.quantiles(0.5).tidy()["estimate"].tolist() == [5, 5, 0]
+    assert "start of that plateau" in words(results.quantiles(0.5))
