@@ -15,21 +15,27 @@ from pstrat.analyses.unscored import problems_without_scores, refuse_learned_sha
 from pstrat.checks.censoring import censoring_problems
 from pstrat.checks.inference import undefined_replicates
 from pstrat.errors import PStratError, listing
-from pstrat.estimators.bounds import effect_bounds
+from pstrat.estimators.bounds import effect_bounds, trimmed_shares
 from pstrat.inference.estimates import Estimates
 from pstrat.notes import (
     collecting,
     tell,
 )
+from pstrat.numerics.tracing import Array
 from pstrat.specification.assumptions import check_shares
 
 
 @dataclass(frozen=True)
 class Bounds(FitRecord):
-    """`estimates` has each stratum's lower bound and then its upper one."""
+    """`estimates` has each stratum's lower bound and then its upper one.
+
+    `trimmed` has each stratum's share trimmed from its treated cell, and from its control cell.
+    Earlier releases did not store it.
+    """
 
     estimates: Estimates
     by: str | None
+    trimmed: Array | None = None
 
 
 def bounds_of_fit(fit: OutcomeFit, by: str | None = None) -> Bounds:
@@ -52,9 +58,9 @@ def bound_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
 
 
 def trimmed_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
-    study, labels = fit.study, None
+    study, stages, labels = fit.study, fit.inference.scored.stages(), None
     if by is not None:
-        labels = group_labels(study, fit.inference.scored.stages(), by)
+        labels = group_labels(study, stages, by)
         tell(censoring_problems(study, fit.outcome, labels))
     estimates = fit.inference(functools.partial(effect_bounds, labels, fit.outcome))
     strata = np.array([u.name for u in study.design.targets])
@@ -64,4 +70,5 @@ def trimmed_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
             "effect to bound. Check the assumptions about monotonicity."
         )
     tell(undefined_replicates(study, strata.repeat(2).tolist(), estimates.undefined()))
-    return Bounds(fit.setting.without(*OF_SCORES, "failure-model"), estimates, by)
+    trimmed = np.array([trimmed_shares(stages, u, labels) for u in study.design.targets])
+    return Bounds(fit.setting.without(*OF_SCORES, "failure-model"), estimates, by, trimmed)

@@ -33,6 +33,17 @@ def effect_bounds(
         yield add_up(size * upper for size, _, upper in pieces) / whole
 
 
+def trimmed_shares(stages: NuisanceStages, stratum: Stratum, labels: Array | None) -> Array:
+    """The share of the stratum's treated cell that is trimmed away, and that of its control cell."""
+    cells, sizes = stratum.cells, np.zeros((2, 2))
+    for inside in _masks(stages, labels):
+        size, shares = plain(stages.weights) @ inside, _clipped_proportions(stages, inside)
+        for j, cell in enumerate(cells):
+            for u in stages.design.members(cell):
+                sizes[j, int(u != stratum)] += size * plain(shares[u]).item()
+    return np.asarray(np.round(sizes[:, 1] / sizes.sum(axis=1), 14))
+
+
 def subgroup_proportions(stages: NuisanceStages, inside: Array) -> dict[Stratum, Value]:
     """The strata's shares of the rows that `inside` marks; chance can make one negative."""
     design = stages.design
@@ -44,14 +55,21 @@ def subgroup_proportions(stages: NuisanceStages, inside: Array) -> dict[Stratum,
     return {u: design.score(u, cells) for u in design.strata}
 
 
+def _clipped_proportions(stages: NuisanceStages, inside: Array) -> dict[Stratum, Value]:
+    return {u: clip(p, 0.0, np.inf) for u, p in subgroup_proportions(stages, inside).items()}
+
+
+def _masks(stages: NuisanceStages, labels: Array | None) -> Iterator[Array]:
+    labels = np.zeros(len(stages.sample), dtype=np.int8) if labels is None else labels
+    return (labels == label for label in range(labels.max() + 1))
+
+
 def _subgroups(
     stages: NuisanceStages, stratum: Stratum, labels: Array | None
 ) -> Iterator[tuple[Array, Value, dict[Stratum, Value]]]:
     """Each subgroup that holds the stratum, the stratum's size in it, and all strata's shares."""
-    labels = np.zeros(len(stages.sample), dtype=np.int8) if labels is None else labels
-    for label in range(labels.max() + 1):
-        inside = labels == label
-        shares = {u: clip(p, 0.0, np.inf) for u, p in subgroup_proportions(stages, inside).items()}
+    for inside in _masks(stages, labels):
+        shares = _clipped_proportions(stages, inside)
         if plain(shares[stratum]).item() > EMPTY:
             yield inside, total(stages.weights * inside) * shares[stratum], shares
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pstrat.analyses.bounds import Bounds
 from pstrat.display.tables import Table, decimals_for, number
+from pstrat.display.tipping import the_stratum
 from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import check_alpha
 from pstrat.inference.hypotheses import imbens_manski
@@ -26,6 +27,21 @@ class BoundsResults(FitResults):
 
     `tidy` has a row for each ``bound``, lower and upper. Its ``conf_low`` and ``conf_high`` are
     the interval for the effect, so they are the same on both rows.
+
+    See Also
+    --------
+    PSModel.bounds : Makes these results.
+    TiltResults : The effect at each degree of selection between the bounds.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(rng=1)
+    >>> res = pstrat.psmodel("y ~ 1 | s | z", trial).bounds()
+    >>> res.bounds.loc["always"].round(2).to_dict()
+    {'lower': -0.99, 'upper': 2.97}
+    >>> res.trimmed.loc["always"].round(2).to_dict()
+    {'treated': 0.54, 'control': 0.0}
     """
 
     record: Bounds
@@ -38,6 +54,17 @@ class BoundsResults(FitResults):
         return pd.DataFrame(
             self.record.estimates.value.reshape(-1, 2), self._index, ["lower", "upper"], copy=True
         )
+
+    @property
+    def trimmed(self) -> pd.DataFrame:
+        """The share of each stratum's ``treated`` and ``control`` cell that is trimmed away.
+
+        It is the share that belongs to other strata, so the larger it is, the wider the bounds.
+        With ``by``, it is that of all the groups together. It is NaN in results that release 0.2.0
+        or an earlier one stored.
+        """
+        shares = self.record.trimmed
+        return pd.DataFrame(shares, self._index, ["treated", "control"], dtype=float, copy=True)
 
     @checks_keywords
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -97,12 +124,27 @@ class BoundsResults(FitResults):
         header = ["stratum", "lower", "upper", "se lower", "se upper", f"[{level}", "interval]"]
         return [Table(self._caption, header, rows)]
 
+    @property
+    def _trimming(self) -> str:
+        parts = []
+        for stratum, shares in zip(self.setting.design.targets, self.trimmed.values, strict=True):
+            cells = [
+                f"{share:.1%} of the {arm} cell"
+                for arm, share in zip(("treated", "control"), shares, strict=True)
+                if share
+            ]
+            name = the_stratum(self.setting.name(stratum))
+            parts.append(f"{' and '.join(cells) or 'none'} for {name}")
+        return f"Share trimmed: {'; '.join(parts)}."
+
     def _remarks(self, alpha: float) -> Iterator[Note]:
         yield remark(
             "trimming",
             "Principal ignorability is not assumed. A stratum's mean in a shared cell lies between "
             "those of the cell's lowest and highest outcomes, in the stratum's share.",
         )
+        if self.record.trimmed is not None:
+            yield remark("share-trimmed", self._trimming)
         yield remark(
             "imbens-manski",
             f"The interval covers the effect itself with probability {percent(alpha)} (Imbens and "

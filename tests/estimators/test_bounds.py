@@ -5,7 +5,7 @@ from scipy import stats
 
 import pstrat
 import worlds
-from tests.support import SURVIVAL, fit, misses, refused, warned
+from tests.support import SURVIVAL, fit, misses, refused, warned, words
 
 
 def cells(outcomes):
@@ -21,6 +21,20 @@ def test_a_case_worked_on_paper():
     np.testing.assert_allclose(
         pstrat.psmodel("y ~ 1 | s | z", data).bounds().bounds, expected, atol=1e-12
     )
+
+
+def test_the_share_trimmed_is_reported():
+    data = cells({(1, 1): range(1, 7), (1, 0): [2] * 4, (0, 1): [1, 2, 3], (0, 0): range(7)})
+    results = pstrat.psmodel("y ~ 1 | s | z", data).bounds()
+    np.testing.assert_allclose(results.trimmed, [[1 / 2, 4 / 7], [1 / 2, 0], [0, 3 / 7]])
+    said = "50.0% of the treated cell for the always stratum; 42.9% of the control cell for"
+    assert said in words(results)
+    assert said in " ".join(str(pstrat.table(results)).split())
+    # In a second group of the same size the treated cell is a quarter compliers.
+    other = cells({(1, 1): range(8), (1, 0): [1, 2], (0, 1): range(6), (0, 0): range(4)})
+    both = pd.concat([data.assign(g=0), other.assign(g=1)], ignore_index=True)
+    trimmed = pstrat.psmodel("y ~ 1 | s | z", both).bounds("g").trimmed
+    assert trimmed.loc["always", "treated"] == pytest.approx((3 + 2) / (6 + 8))
 
 
 def test_ties_in_a_binary_outcome_are_split():
