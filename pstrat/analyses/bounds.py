@@ -1,4 +1,4 @@
-"""Bounds on the effects, within subgroups that are checked against the sample."""
+"""Bounds on the effects, within groups and on residuals if those are asked for."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pstrat.analyses.background import OF_SCORES
+from pstrat.analyses.bound_covariates import residual_outcomes
 from pstrat.analyses.bound_groups import group_labels
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.record import FitRecord, analysis
@@ -30,19 +31,20 @@ class Bounds(FitRecord):
     """`estimates` has each stratum's lower bound and then its upper one.
 
     `trimmed` has each stratum's share trimmed from its treated cell, and from its control cell.
-    Earlier releases did not store it.
+    Earlier releases did not store it. `covariates` lists those whose residuals were trimmed.
     """
 
     estimates: Estimates
     by: str | None
     trimmed: Array | None = None
+    covariates: str | None = None
 
 
-def bounds_of_fit(fit: OutcomeFit, by: str | None = None) -> Bounds:
+def bounds_of_fit(fit: OutcomeFit, by: str | None = None, covariates: str | None = None) -> Bounds:
     """The bounds with a fit's own horizon and kind of standard errors, but not its warnings."""
     check_boundable(fit)
     with collecting(heard=fit.notes):
-        return bound_effects(replace(fit, notes=fit.study.notes), by)
+        return bound_effects(replace(fit, notes=fit.study.notes), by, covariates)
 
 
 def check_boundable(fit: OutcomeFit) -> None:
@@ -52,17 +54,23 @@ def check_boundable(fit: OutcomeFit) -> None:
 
 
 @analysis
-def bound_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
+def bound_effects(fit: OutcomeFit, by: str | None = None, covariates: str | None = None) -> Bounds:
     tell(problems_without_scores(fit))
-    return trimmed_effects(fit, by)
+    return trimmed_effects(fit, by, covariates)
 
 
-def trimmed_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
+def trimmed_effects(
+    fit: OutcomeFit, by: str | None = None, covariates: str | None = None
+) -> Bounds:
     study, stages, labels = fit.study, fit.inference.scored.stages(), None
     if by is not None:
         labels = group_labels(study, stages, by)
         tell(censoring_problems(study, fit.outcome, labels))
-    estimates = fit.inference(functools.partial(effect_bounds, labels, fit.outcome))
+    listed, residuals = None, None
+    if covariates is not None:
+        listed, residuals = residual_outcomes(study, stages, covariates, labels)
+    statistic = functools.partial(effect_bounds, labels, fit.outcome, residuals=residuals)
+    estimates = fit.inference(statistic)
     strata = np.array([u.name for u in study.design.targets])
     if empty := study.names.strata(study.design, strata[np.isnan(estimates.value[::2])].tolist()):
         raise PStratError(
@@ -71,4 +79,5 @@ def trimmed_effects(fit: OutcomeFit, by: str | None = None) -> Bounds:
         )
     tell(undefined_replicates(study, strata.repeat(2).tolist(), estimates.undefined()))
     trimmed = np.array([trimmed_shares(stages, u, labels) for u in study.design.targets])
-    return Bounds(fit.setting.without(*OF_SCORES, "failure-model"), estimates, by, trimmed)
+    setting = fit.setting.without(*OF_SCORES, "failure-model")
+    return Bounds(setting, estimates, by, trimmed, listed)

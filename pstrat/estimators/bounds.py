@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -13,16 +13,20 @@ from pstrat.strata import EMPTY, Stratum, arm_shares
 
 
 def effect_bounds(
-    labels: Array | None, outcome: Outcome, stages: NuisanceStages
+    labels: Array | None,
+    outcome: Outcome,
+    stages: NuisanceStages,
+    residuals: Mapping[Stratum, Outcome] | None = None,
 ) -> Iterator[Value]:
     """The lower and the upper bound of each effect.
 
     With `labels`, rows are trimmed within each label, and the labels averaged by the stratum's
-    size in them.
+    size in them. A stratum that has `residuals` trims those in place of the outcome.
     """
     for stratum in stages.design.targets:
+        own = (residuals or {}).get(stratum, outcome)
         pieces = [
-            (size, *_bounds_within(stages, stratum, outcome, inside, proportions))
+            (size, *_bounds_within(stages, stratum, own, inside, proportions))
             for inside, size, proportions in _subgroups(stages, stratum, labels)
         ]
         if not pieces:  # the stratum is estimated to be empty, as in some resamples
@@ -34,7 +38,7 @@ def effect_bounds(
 
 
 def trimmed_shares(stages: NuisanceStages, stratum: Stratum, labels: Array | None) -> Array:
-    """The share of the stratum's treated cell that is trimmed away, and that of its control cell."""
+    """The shares that are trimmed away from the stratum's treated cell and its control cell."""
     cells, sizes = stratum.cells, np.zeros((2, 2))
     for inside in _masks(stages, labels):
         size, shares = plain(stages.weights) @ inside, _clipped_proportions(stages, inside)
@@ -84,14 +88,15 @@ def _bounds_within(
     ranges = []
     for cell in stratum.cells:
         weights = stages.outcome_weights(cell) * inside[stages.sample.rows[cell]]
-        y = Measured()(stages, cell)[0]
         fraction = proportions[stratum] / add_up(
             proportions[u] for u in stages.design.members(cell)
         )
         if isinstance(outcome, RestrictedTime):
+            time = Measured()(stages, cell)[0]
             masses = weights * stages.uncensored_weights(cell) / total(weights)
-            ranges.append(_restricted_mean_range(y, masses, fraction, outcome.horizon))
+            ranges.append(_restricted_mean_range(time, masses, fraction, outcome.horizon))
         else:
+            y = plain(outcome(stages, cell))[0]
             ranges.append(
                 (_lowest_mean(y, weights, fraction), 0 - _lowest_mean(-y, weights, fraction))
             )

@@ -299,6 +299,7 @@ class PSModel(Stored):
         self,
         by: str | None = None,
         *,
+        covariates: str | None = None,
         horizon: float | None = None,
         cov_type: str = "robust",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -309,11 +310,21 @@ class PSModel(Stored):
     ) -> BoundsResults:
         """Bound each stratum's effect without assuming principal ignorability.
 
+        For attrition, write the model as ``y ~ 1 | !is.na(y) | z``. These are then Lee's bounds on
+        the effect among the always-observed. If treatment can only make the outcome less likely to
+        be observed, give the model ``monotonicity="decreasing"``.
+
         Parameters
         ----------
         by : str, optional
             Discrete covariates, such as ``"sex + I(age > 65)"``. Trimming within their
-            combinations tightens the bounds.
+            combinations tightens the bounds. Groups that lack an arm, or a cell's outcomes, are
+            merged with the smallest ones, and a warning names them.
+        covariates : str, optional
+            Baseline covariates that predict the outcome, such as ``"baseline + age"``. Trimming
+            the outcome's residuals on them narrows the bounds by a factor of about
+            ``sqrt(1 - R^2)``. Choose them before seeing the bounds. They are left out, with a
+            warning, for a 0/1 or a ``Surv`` outcome. The formula's own covariates are not used.
         horizon : float, optional
             For a ``Surv`` outcome, the time up to which mean survival is compared.
         cov_type, cov_kwds, n_boot, rng, n_jobs, progress
@@ -322,12 +333,28 @@ class PSModel(Stored):
         Returns
         -------
         BoundsResults
+
+        See Also
+        --------
+        tilt : The effect at each degree of selection between the bounds.
+        PSResults.sensitivity : Departures from principal ignorability of a stated size.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> trial = pstrat.datasets.simulate(rng=1)
+        >>> trial["y"] = trial["y"].where(trial["s"] == 1)
+        >>> model = pstrat.psmodel("y ~ 1 | !is.na(y) | z", trial)
+        >>> model.bounds().bounds.round(2).to_numpy().tolist()
+        [[-0.99, 2.97]]
+        >>> model.bounds(covariates="x1 + x2").bounds.round(2).to_numpy().tolist()
+        [[-0.35, 2.87]]
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
         choice.refuse_interval()
         with self._fitter(choice, rng=rng) as fitter:
             fit = fitter.fit_without_scores(horizon, "bounds")
-        return BoundsResults(bound_effects(fit, by))
+        return BoundsResults(bound_effects(fit, by, covariates))
 
     @checks_keywords
     def tilt(

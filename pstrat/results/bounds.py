@@ -107,7 +107,8 @@ class BoundsResults(FitResults):
         return frame.assign(conf_low=low.repeat(2), conf_high=high.repeat(2))
 
     def _methods(self) -> dict[str, str | None]:
-        return {"Trimmed within": self._label(self.record.by) if self.record.by else "whole cells"}
+        within = self._label(self.record.by) if self.record.by else "whole cells"
+        return {"Trimmed within": within, "Residuals on": self.record.covariates}
 
     def _tables(self, alpha: float) -> list[Table]:
         frame = self._shown(self._tidy(alpha))

@@ -107,9 +107,32 @@ class PSResults(ParameterResults):
         return self.score_results.profile(formula)
 
     @checks_keywords
-    def bounds(self, by: str | None = None) -> BoundsResults:
-        """`PSModel.bounds`, with this fit's horizon and kind of standard errors."""
-        return BoundsResults(bounds_of_fit(self._fit, by))
+    def bounds(self, by: str | None = None, *, covariates: str | None = None) -> BoundsResults:
+        """`PSModel.bounds`, with this fit's horizon and kind of standard errors.
+
+        Parameters
+        ----------
+        by : str, optional
+            Discrete covariates within whose combinations to trim.
+        covariates : str, optional
+            Baseline covariates. The outcome's residuals on them are trimmed.
+
+        Returns
+        -------
+        BoundsResults
+
+        See Also
+        --------
+        PSModel.bounds : Explains both options, and needs no fit.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> res = pstrat.psmodel("y ~ x1 + x2 | s | z", pstrat.datasets.simulate(rng=1)).fit()
+        >>> list(res.bounds(covariates="x1 + x2").bounds.index)
+        ['complier', 'always', 'never']
+        """
+        return BoundsResults(bounds_of_fit(self._fit, by, covariates))
 
     @checks_keywords
     def sensitivity(

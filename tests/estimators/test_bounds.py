@@ -5,7 +5,7 @@ from scipy import stats
 
 import pstrat
 import worlds
-from tests.support import SURVIVAL, fit, misses, refused, warned, words
+from tests.support import SURVIVAL, assert_same, blanked, fit, misses, refused, warned, words
 
 
 def cells(outcomes):
@@ -82,3 +82,74 @@ def test_a_resample_in_which_a_stratum_is_empty_is_counted(data):
     results = pstrat.psmodel(worlds.FORMULA, weak).fit(cov_type="bootstrap", n_boot=20, rng=1)
     with warned("leave an estimate undefined"):
         assert results.compare().tidy()["conf_low"].notna().all()
+
+
+def test_bounds_on_residuals_match_an_independent_implementation(jobs):
+    model = pstrat.psmodel("depress2 ~ 1 | comply | treat", jobs)
+    bounds = model.bounds(covariates="depress1 + econ_hard + sex + age").bounds
+    np.testing.assert_allclose(bounds.loc["complier"], [-0.41185909, 0.29806352], atol=1e-6)
+
+
+def refitted_residuals(data, weights, units, fitted):
+    """The outcome less a regression that is fitted anew without each unit."""
+    x = np.column_stack([np.ones(len(data)), data["x1"], data["x2"]])
+    design, y = x, data["y"].to_numpy()
+    if data.loc[fitted, "z"].nunique() == 2:
+        design = np.column_stack([x, data["z"] - np.average(data["z"], weights=weights * fitted)])
+    residuals = y.copy()
+    for unit in np.unique(units):
+        rows = fitted & (units != unit) & np.isfinite(y)
+        root = np.sqrt(weights[rows])
+        slopes = np.linalg.lstsq(design[rows] * root[:, None], y[rows] * root, rcond=None)[0]
+        residuals[units == unit] -= x[units == unit] @ slopes[:3]
+    return residuals
+
+
+@pytest.mark.parametrize("option", ["plain", "weights", "groups", "propensity", "missing", "by"])
+def test_the_residuals_are_those_of_refitting_without_each_unit(data, option):
+    data = data[:200].assign(site=np.arange(200) % 25, w=lambda d: d["age"] / 100)
+    data = blanked(data, "y", range(0, 200, 9)) if option == "missing" else data
+    options = {"weights": "w", "groups": "site", "propensity": data["w"].to_numpy()}
+    options = {option: options[option]} if option in options else {}
+    inverse = 1 / np.where(data["z"], data["w"], 1 - data["w"])
+    weights = {"weights": data["w"].to_numpy(), "propensity": inverse}.get(option, np.ones(200))
+    units = data["site"].to_numpy() if option == "groups" else np.arange(200)
+    by = "x2" if option == "by" else None
+    ours = pstrat.psmodel("y ~ 1 | s | z", data, **options).bounds(by, covariates="x1 + x2").tidy()
+    for stratum, trimmed in {"complier": [0, 2], "always": [2], "never": [0]}.items():
+        fitted = ((data["s"] + data["z"]).isin(trimmed) & data["y"].notna()).to_numpy()
+        residuals = data.assign(y=refitted_residuals(data, weights, units, fitted))
+        theirs = pstrat.psmodel("y ~ 1 | s | z", residuals, **options).bounds(by).tidy()
+        pd.testing.assert_frame_equal(*(t[t["stratum"] == stratum] for t in (ours, theirs)))
+
+
+@pytest.mark.parametrize("groups", [None, "site"])
+def test_frequency_weights_are_repeated_rows_with_covariates(data, groups):
+    data = data.assign(n=1 + data["age"] % 3, site=data.index % 40)
+    repeated = data.loc[data.index.repeat(data["n"])].reset_index(drop=True)
+    counted = pstrat.psmodel("y ~ 1 | s | z", data, freq_weights="n", groups=groups)
+    written = pstrat.psmodel("y ~ 1 | s | z", repeated, groups=groups)
+    assert_same(counted.bounds(covariates="x1 + g"), written.bounds(covariates="x1 + g"))
+
+
+@pytest.mark.parametrize("groups", [None, "site"])
+def test_a_level_that_one_unit_has_does_not_predict_that_unit(data, groups):
+    row = data.index[(data["z"] == 1) & (data["s"] == 1)][0]
+    data = data.assign(rare=data.index == row, site=data.index % 40)
+    highest = []
+    for outlier in (1e3, 2e3):
+        changed = data.assign(y=data["y"].mask(data["rare"], outlier))
+        model = pstrat.psmodel("y ~ 1 | s | z", changed, groups=groups)
+        results = (model.bounds(covariates="x1 + rare"), model.bounds())
+        highest.append([each.bounds.loc["always", "upper"] for each in results])
+    # The outlier moves the upper bound as much as it does without covariates.
+    np.testing.assert_allclose(*np.diff(highest, axis=0)[0], rtol=0.05)
+
+
+@pytest.mark.parametrize("errors", [{"cov_type": "jackknife"}, {"cov_type": "bootstrap", "rng": 1}])
+def test_resampling_agrees_with_the_sandwich_on_residuals(data, errors):
+    model = pstrat.psmodel(worlds.FORMULA, data.assign(site=data.index % 100), groups="site")
+    sandwich = model.bounds(covariates="x1 + x2").tidy()
+    resampled = model.bounds(covariates="x1 + x2", **errors)
+    np.testing.assert_allclose(resampled.tidy()["estimate"], sandwich["estimate"])
+    np.testing.assert_allclose(resampled.tidy()["std_error"], sandwich["std_error"], rtol=0.15)
