@@ -44,6 +44,16 @@ def swog():
 
 
 @pytest.fixture(scope="session")
+def actg():
+    return unbundled("actg175.txt", sep=" ").assign(adhered=lambda d: 1 - d["offtrt"])
+
+
+@pytest.fixture(scope="session")
+def star():
+    return trials.star()
+
+
+@pytest.fixture(scope="session")
 def antibodies_sim():
     return unbundled("antibodies_sim.csv")
 

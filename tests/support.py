@@ -10,6 +10,7 @@ from worlds import FORMULA
 METHODS = ["adjusted", "weighting", "normalized", "multiply_robust", "stabilized"]
 FLU = "outcome ~ age + copd + dm + heartd + race + renal + sex + liverd | receive | assign"
 JOBS = "depress2 ~ depress1 + econ_hard + sex + age | comply | treat"
+ACTG = "age + wtkg + karnof + cd40 + cd80 + symptom + drugs + race + gender + C(strat)"
 SURVIVAL = "Surv(time, event) ~ x1 + x2 | s | z"
 
 
@@ -43,6 +44,10 @@ def assert_recovers(results, truth):
 def words(results):
     """A summary's text, on one line."""
     return " ".join(str(results.summary()).split())
+
+
+def codes(results):
+    return [note.code for note in results.warnings]
 
 
 def refused(pattern):

@@ -25,11 +25,20 @@ def test_reference_case(case, request):
         assert results.score_results.llf == pytest.approx(case["llf"], abs=1e-4)
 
 
-ADDITIONS = json.loads(Path(__file__).with_name("additions.json").read_text(encoding="utf-8"))
+ADDITIONS = [
+    case
+    for name in ("additions.json", "designs.json")
+    for case in json.loads(Path(__file__).with_name(name).read_text(encoding="utf-8"))
+]
 
 
 @pytest.mark.parametrize("case", ADDITIONS, ids=lambda case: case["name"])
 def test_reference_call(case, request):
-    names = {"psmodel": pstrat.psmodel, "np": np, "d": request.getfixturevalue(case["data"])}
+    names = {
+        "psmodel": pstrat.psmodel,
+        "pstrat": pstrat,
+        "np": np,
+        "d": request.getfixturevalue(case["data"]),
+    }
     found = np.asarray(eval(case["call"], names))
     np.testing.assert_allclose(found, case["values"], rtol=0, atol=case["atol"])

@@ -18,6 +18,7 @@ from pstrat.checks.inference import (
     uncertain_sandwich,
     undefined_replicates,
 )
+from pstrat.checks.maxima import rival_maxima
 from pstrat.checks.ranges import impossible_effects, impossible_means
 from pstrat.estimators.weighted import Adjusted
 from pstrat.inference.estimates import Estimates
@@ -65,6 +66,7 @@ def _problems(
     check_defined(design, names, effects.value)
     strata = [u.name for u in design.targets]
     yield from undefined_replicates(study, strata, effects.undefined())
+    yield from rival_maxima(inference.scored, names, estimator, fit.outcome)
     yield from impossible_means(study, fit.outcome, means)
     yield from impossible_effects(study, fit.outcome, strata, effects.value, effects.interval(0.05))
     if isinstance(estimator, Adjusted) and not inference.scored.scores.penalized:

@@ -14,6 +14,7 @@ from pstrat.analyses.grids import GridRecord
 from pstrat.analyses.sensitivity_grid import scale_problems, sensitivity_on
 from pstrat.analyses.setting import Setting
 from pstrat.checks.inference import doubtful_shares, undefined_replicates
+from pstrat.checks.maxima import rivals_over_grid
 from pstrat.checks.ranges import impossible_effects, natural_ceiling
 from pstrat.checks.scores import inert_eps
 from pstrat.errors import PStratError, listing
@@ -58,6 +59,7 @@ def effects_over_grid(
         fit = fit if time is None else survival_at(fit, time)
         chosen, sensitivity, grid = sensitivity_on(fit, scale, axes, as_published)
         tell(scale_problems(fit.study, sensitivity, grid))
+        sensitivity.settle(grid.get("xi", np.zeros(0)))
         blocks = list(sensitivity.over(grid))
         if not all(np.isfinite(block.effects.value).all() for block in blocks):
             raise PStratError(
@@ -135,6 +137,7 @@ def _problems(
     if failed := sum(not refit.scores.converged for refit in sensitivity.refits):
         text = f"The score model did not converge at {failed} values of this grid."
         yield model_warning("not-converged", f"{text} Distrust them.", text, count=failed)
+    yield from rivals_over_grid(sensitivity.refits, study.names, fit.estimator, fit.outcome)
     yield from inert_eps(fit.inference.scored, study.names, effects.inert)
     # Away from ignorability, a mean may lie outside the outcomes that happen to be seen.
     if natural_ceiling(study, fit.outcome) is not None:

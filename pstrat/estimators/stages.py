@@ -41,9 +41,9 @@ class ScoredSample:
     def design_stage(self) -> ScoredSample:
         return replace(self, sample=self.sample.design_stage)
 
-    def under(self, design: Design) -> ScoredSample:
-        sample = self.propensity.score_sample(self.sample)
-        return replace(self, scores=self.scores.under(design, sample))
+    @property
+    def score_sample(self) -> SampleArrays:
+        return self.propensity.score_sample(self.sample)
 
     def stages(self) -> NuisanceStages:
         """The stages at the sample's own weights, without derivatives."""

@@ -13,10 +13,10 @@ import numpy as np
 from pstrat.estimators.stages import NuisanceStages, ScoredSample, Statistic
 from pstrat.inference.parallel import run_in_batches
 from pstrat.inference.sandwich import Inference, evaluate
+from pstrat.nuisance.scores import ScoreModel
 from pstrat.numerics.logit import CoarsenedLogit
 from pstrat.numerics.tracing import Array, plain
 from pstrat.sample import SampleArrays, Units
-from pstrat.strata import Design
 
 Logits = tuple[CoarsenedLogit, ...]
 #: The case weights of a replicate, from the sample and the replicate's number.
@@ -51,10 +51,9 @@ class Resampling(Inference, abc.ABC):
             for logits in self.fitted
         )
 
-    def under(self, design: Design) -> Inference:
-        scored = self.scored.under(design)
-        other = replace(self, scored=scored)
-        if scored.scores.logits is not self.scored.scores.logits:
+    def with_scores(self, scores: ScoreModel) -> Inference:
+        other = replace(self, scored=replace(self.scored, scores=scores))
+        if scores.logits is not self.scored.scores.logits:
             other.fitted = []
         return other
 

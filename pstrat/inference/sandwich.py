@@ -13,10 +13,10 @@ from pstrat.compat import with_new_names
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages, ScoredSample, Statistic
 from pstrat.inference.estimates import Estimates, Influences, NormalEstimates
+from pstrat.nuisance.scores import ScoreModel
 from pstrat.numerics.factored import FactoredDerivatives, Panel, cross_products
 from pstrat.numerics.tracing import Array, Traced, Value, derivative, plain
 from pstrat.sample import SampleArrays
-from pstrat.strata import Design
 
 OutcomeStatistic = Callable[[Outcome, NuisanceStages], Iterable[Value]]
 
@@ -53,9 +53,9 @@ class Inference:
         """The statistic of each outcome, without the covariances between outcomes."""
         return [self(functools.partial(statistic, outcome)) for outcome in outcomes]
 
-    def under(self, design: Design) -> Inference:
-        """The same inference under other assumptions about the strata."""
-        return replace(self, scored=self.scored.under(design))
+    def with_scores(self, scores: ScoreModel) -> Inference:
+        """The same inference with other scores, such as those of other assumptions."""
+        return replace(self, scored=replace(self.scored, scores=scores))
 
 
 class Sandwich(Inference):

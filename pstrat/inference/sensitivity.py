@@ -18,7 +18,7 @@ from pstrat.inference.estimates import arm_contrasts
 from pstrat.inference.grids import Block, Grid, Scan, nearest_root
 from pstrat.inference.sandwich import Inference
 from pstrat.nuisance.outcome_models import OUTCOME_MODELS, OutcomeModel
-from pstrat.nuisance.scores import VANISHING
+from pstrat.nuisance.scores import VANISHING, MultinomialScores, ScoreModel
 from pstrat.numerics.linalg import column_blocks
 from pstrat.numerics.regression import BINOMIAL
 from pstrat.numerics.tracing import Array, Value, plain
@@ -88,8 +88,37 @@ class Sensitivity:
         if design == self.design:
             return self.inference
         if design not in self._by_design:
-            self._by_design[design] = self.inference.under(design)
+            self._by_design[design] = self.inference.with_scores(self._scores_under(design))
         return self._by_design[design]
+
+    def settle(self, xis: Array) -> None:
+        """Fit each xi from several starts, and then from its neighbours' maxima, up and down."""
+        scored = self.inference.scored
+        designs = [d for d in (self.design_at({"xi": xi}) for xi in np.sort(xis)) if d.xi]
+        designs = [design for design in designs if design != self.design]
+        for design in designs:
+            scores = scored.scores.under(design, scored.score_sample)
+            self._by_design[design] = self.inference.with_scores(scores)
+        for design in (*designs, *reversed(designs[:-1])):
+            scores = self._by_design[design].scored.scores
+            scores = scores.searched(scored.score_sample, self._neighbouring_maxima(design))
+            self._by_design[design] = self.inference.with_scores(scores)
+
+    def _scores_under(self, design: Design) -> ScoreModel:
+        scores, sample = self.inference.scored.scores, self.inference.scored.score_sample
+        if not (design.xi and isinstance(scores, MultinomialScores)):
+            return scores.under(design, sample)
+        # Between the points of a settled grid, the maxima on either side are starts enough.
+        starts = self._neighbouring_maxima(design)
+        return scores.fit_from_zero(design, sample).searched(sample, starts or None)
+
+    def _neighbouring_maxima(self, design: Design) -> list[Array]:
+        known = [each.scores for each in (self.inference.scored, *self.refits)]
+        known = [s for s in known if isinstance(s, MultinomialScores) and s.design.xi]
+        known.sort(key=lambda scores: scores.design.xi)
+        below = [scores for scores in known if scores.design.xi < design.xi][-1:]
+        above = [scores for scores in known if scores.design.xi > design.xi][:1]
+        return [logit.coefficients for s in below + above for logit in (*s.logits, *s.rivals)]
 
     def over(self, grid: Grid, only: Stratum | None = None) -> Iterator[Block]:
         """The effects at every point of the product of the grid's axes.

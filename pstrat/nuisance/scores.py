@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
 
 from pstrat.errors import PStratError
 from pstrat.limits import MAX_SCORE_COEFFICIENTS
+from pstrat.nuisance import maxima
 from pstrat.numerics.logit import CoarsenedLogit, category_probabilities
 from pstrat.numerics.tracing import Array, Value, add_up, clip, plain
 from pstrat.sample import SampleArrays
@@ -28,6 +29,8 @@ class ScoreModel(abc.ABC):
 
     design: Design
     logits: tuple[CoarsenedLogit, ...]
+    #: Other maxima of the likelihood, nearly as high or higher, if any were looked for.
+    rivals: tuple[CoarsenedLogit, ...] = field(default=(), kw_only=True)
 
     #: Whether predictions come from a cross-fitted learner, whose error has no derivative.
     learned: ClassVar[bool] = False
@@ -111,8 +114,12 @@ class ScoreModel(abc.ABC):
         ]
         return [tuple(fits[j] for fits in refits) for j in range(len(weights))]
 
+    def searched(self, sample: SampleArrays, starts: Iterable[Array] | None = None) -> ScoreModel:
+        """With the rivals that other starts lead to, where the likelihood may have any."""
+        return self
+
     def with_logits(self, logits: tuple[CoarsenedLogit, ...]) -> ScoreModel:
-        return replace(self, logits=logits)
+        return replace(self, logits=logits, rivals=())
 
     @property
     def coefficients(self) -> list[Array]:
@@ -137,6 +144,11 @@ class MultinomialScores(ScoreModel):
 
     @classmethod
     def fit(cls, design: Design, sample: SampleArrays) -> ScoreModel:
+        scores = cls.fit_from_zero(design, sample)
+        return scores.searched(sample) if design.xi else scores
+
+    @classmethod
+    def fit_from_zero(cls, design: Design, sample: SampleArrays) -> ScoreModel:
         if design.odds_ratio is not None:  # the odds ratio joins two free margins
             margins = PenalizedSeparateScores if cls.penalized else SeparateScores
             return margins.fit(design, sample)
@@ -194,6 +206,17 @@ class MultinomialScores(ScoreModel):
 
     def on(self, sample: SampleArrays) -> ScoreModel:
         return self.fit(self.design, sample)
+
+    def searched(self, sample: SampleArrays, starts: Iterable[Array] | None = None) -> ScoreModel:
+        """With xi the highest maximum is used. Without, the one from zero errs no more."""
+        if not maxima.is_weakly_determined(self.design, sample):
+            return self
+        if starts is None:
+            starts = maxima.scattered_starts(self.logits[0], 3 if self.design.xi else 2)
+        found = maxima.maxima([*self.logits, *self.rivals], starts, sample)
+        used = max(found, key=lambda logit: logit.objective) if self.design.xi else found[0]
+        near = (f for f in found if f is not used and f.objective > used.objective - maxima.NEAR)
+        return replace(self, logits=(used,), rivals=tuple(near))
 
     def _categories(self, coefficients: Sequence[Value], x: Array) -> dict[int, Value]:
         free = coefficients[0] if coefficients else np.zeros(0)

@@ -7,15 +7,11 @@ from statsmodels.duration.survfunc import survdiff
 import pstrat
 import trials
 import worlds
-from tests.support import SURVIVAL, assert_same, refused, warned, words
+from tests.support import SURVIVAL, assert_same, codes, refused, warned, words
 
 
 def fitted(data, formula=SURVIVAL, **options):
     return pstrat.psmodel(formula, data, score_model="penalized", **options).fit(horizon=18)
-
-
-def codes(results):
-    return [note.code for note in results.warnings]
 
 
 @pytest.mark.parametrize("design", ["strong", "monotone"])
