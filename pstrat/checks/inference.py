@@ -79,8 +79,9 @@ def uncertain_sandwich(design: Design, names: Names, proportions: Estimates) -> 
                 "small-stratum",
                 f"The {names.stratum(design, switcher)} stratum's share is only {distance:.1f} "
                 "standard errors above zero. The sandwich error of its effect is then itself "
-                "uncertain, and the "
-                'bootstrap\'s can be a quarter larger. Check it with cov_type="bootstrap".',
+                "uncertain. Its interval has kept near its level in simulations, but in one trial "
+                "the bootstrap's error can be far larger, even double. Check it with "
+                'cov_type="bootstrap".',
                 "The stratum is small, so its standard error is itself uncertain.",
                 distance=float(distance),
                 strata=[switcher.name],
