@@ -102,6 +102,18 @@ def clustered(n: int, rng: object, size: int = 30) -> pd.DataFrame:
     return _observe(world["x1"], world["x2"], u, z, outcomes).assign(cluster=cluster)
 
 
+def complying_clusters(count: int, rng: object, share: float = 0.2) -> pd.DataFrame:
+    """Clusters of 15 rows are randomized whole, and comply whole. Treatment does nothing."""
+    rng = np.random.default_rng(rng)
+    cluster = np.repeat(np.arange(count), 15)
+    x1, x2 = _covariates(len(cluster), rng)
+    z = rng.permutation(count) % 2
+    places = np.where(z, z.cumsum(), (1 - z).cumsum())
+    u = np.where(places <= share * count / 2, 0, 2)[cluster]
+    y = rng.normal(x1 + rng.normal(0, 0.7, count)[cluster])
+    return _observe(x1, x2, u, z[cluster], np.array([y, y])).assign(cluster=cluster)
+
+
 def unequal_clusters(count: int, rng: object) -> pd.DataFrame:
     """`count` clusters of 10 to 120 rows, 46 on average, are randomized whole."""
     rng = np.random.default_rng(rng)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pstrat.analyses.effects import check_joint_test
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.record import FitRecord, analysis
 from pstrat.analyses.setting import Setting
@@ -19,6 +20,7 @@ from pstrat.estimators.hazard_ratio import log_hazard_ratios
 from pstrat.estimators.outcomes import RestrictedTime
 from pstrat.estimators.stages import Statistic
 from pstrat.inference.estimates import Estimates, Link, differences
+from pstrat.inference.hypotheses import wald
 from pstrat.inference.sandwich import evaluate
 from pstrat.notes import (
     Note,
@@ -188,4 +190,6 @@ def exclusion_test(fit: OutcomeFit, effects: Estimates) -> ExclusionTest:
             "summary."
         )
         tell(model_warning("nothing-to-exclude", text))
-    return ExclusionTest(fit.setting, [strata[j].name for j in unmoved], effects.take(unmoved))
+    setting, tested = fit.setting, effects.take(unmoved)
+    check_joint_test(setting, wald(tested))
+    return ExclusionTest(setting, [strata[j].name for j in unmoved], tested)

@@ -10,10 +10,13 @@ import numpy as np
 
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.setting import Setting
 from pstrat.checks.cells import check_defined
 from pstrat.checks.inference import (
+    cell_cluster_problems,
     cluster_problems,
     inflated_errors,
+    joint_test_problems,
     share_problems,
     uncertain_sandwich,
     undefined_replicates,
@@ -22,6 +25,7 @@ from pstrat.checks.maxima import rival_maxima
 from pstrat.checks.ranges import impossible_effects, impossible_means
 from pstrat.estimators.weighted import Adjusted
 from pstrat.inference.estimates import Estimates
+from pstrat.inference.hypotheses import Wald
 from pstrat.inference.resampling import Resampling
 from pstrat.inference.sandwich import Inference, Sandwich
 from pstrat.notes import (
@@ -79,3 +83,9 @@ def _problems(
         )
     statistic = functools.partial(estimator.all_effects, fit.outcome)
     yield from cluster_problems(inference, statistic, effects, estimator.outcome_model.learned)
+    yield from cell_cluster_problems(inference, names)
+
+
+def check_joint_test(setting: Setting, test: Wald) -> None:
+    if not setting.imputations:  # whose degrees of freedom are of another kind
+        tell(joint_test_problems(test, setting.jackknife))

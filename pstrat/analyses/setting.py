@@ -11,6 +11,7 @@ import numpy as np
 
 from pstrat.analyses.background import background
 from pstrat.inference.bootstrap import Bootstrap
+from pstrat.inference.jackknife import Jackknife
 from pstrat.inference.sandwich import Inference
 from pstrat.notes import Note
 from pstrat.nuisance.learners import is_learner
@@ -56,6 +57,7 @@ class Setting:
     method: str | None = None
     outcome_model: str | None = None
     imputations: int | None = None
+    jackknife: bool = False
 
     @classmethod
     def of(cls, study: PreparedStudy, inference: Inference) -> Setting:
@@ -80,6 +82,7 @@ class Setting:
                 for cell, rows in sample.rows.items()
             },
             _choices(study),
+            jackknife=isinstance(inference, Jackknife),
         )
 
     def without(self, *codes: str) -> Setting:

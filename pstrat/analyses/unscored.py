@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.checks.cells import outcome_problems
 from pstrat.checks.censoring import censoring_problems, follow_up_problems
-from pstrat.checks.inference import cluster_problems
+from pstrat.checks.inference import cell_cluster_problems, cluster_problems
 from pstrat.checks.scores import overlap_problems
 from pstrat.errors import PStratError
 from pstrat.notes import Note
@@ -34,3 +34,4 @@ def problems_without_scores(fit: OutcomeFit) -> Iterator[Note]:
         yield from follow_up_problems(scored, names, fit.horizon, "The horizon")
     yield from censoring_problems(fit.study, fit.outcome)
     yield from cluster_problems(fit.inference)
+    yield from cell_cluster_problems(fit.inference, names)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy import special
 
-from pstrat.errors import PStratError
+from pstrat.errors import PStratError, p_text
 from pstrat.estimators.base import Estimator
 from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages, Statistic
@@ -15,6 +16,7 @@ from pstrat.estimators.weighted import (
     Stabilized,
 )
 from pstrat.inference.estimates import Estimates
+from pstrat.inference.hypotheses import Wald
 from pstrat.inference.jackknife import Jackknife
 from pstrat.inference.sandwich import Inference, Sandwich
 from pstrat.notes import (
@@ -27,6 +29,7 @@ from pstrat.specification.study import PreparedStudy
 from pstrat.strata import EMPTY, Design, Stratum
 
 _FEW_CLUSTERS = 30
+_FEW_IN_A_CELL = 10
 _FEW_EFFECTIVE_CLUSTERS = 20
 _TOO_FEW_FOR_JACKKNIFE = 3
 # Rows times refits, about a second's work.
@@ -180,6 +183,45 @@ def cluster_problems(
             clusters=int(whole),
         )
     )
+
+
+def cell_cluster_problems(inference: Inference, names: Names) -> Iterator[Note]:
+    """When whole clusters share their intermediate, a cell can have few though its arm has many."""
+    sample, design = inference.scored.sample, inference.scored.design
+    if sample.groups is None or type(inference) is Inference or any(cluster_problems(inference)):
+        return
+    least, remedy = _FEW_IN_A_CELL, 'Use cov_type="jackknife".'
+    if isinstance(inference, Jackknife):
+        least, remedy = _TOO_FEW_FOR_JACKKNIFE + 1, "Even the jackknife is then only a guide."
+    for cell in design.target_cells:
+        rows = sample.rows[cell]
+        count = len(np.unique(sample.groups[rows][sample.has_outcome[rows]]))
+        # A few rows, each in a cluster of its own, are a small cell and no more.
+        if count < least and sample.count(rows, sample.observed) >= 3 * count:
+            few = f"The outcomes of the cell {names.cell(cell)} lie in only {count} of the {sample.n_groups} clusters, so the intervals that rest on it tend to be too narrow."
+            facts = {"clusters": count, "cell": names.cell(cell), "strata": design.names_in(cell)}
+            yield inference_warning("few-clusters-in-cell", f"{few} {remedy}", few, **facts)
+
+
+def joint_test_problems(test: Wald, jackknife: bool) -> Iterator[Note]:
+    """F(k, G - 1) takes the covariance as known, though few clusters say little of k estimates."""
+    k, df = test.df, test.df_denom
+    if k > 1 and df < max(8 * k, 0 if jackknife else _FEW_CLUSTERS - 1):
+        left = max(df - k + 1, 1.0)
+        p_value = float(special.fdtrc(k, left, test.chi2 / k * left / df))
+        remedy = (
+            "Report that"
+            if jackknife
+            else 'Fit with cov_type="jackknife", and report the p-value that this warning then gives'
+        )
+        yield inference_warning(
+            "liberal-joint-test",
+            f"With {df:.0f} degrees of freedom, a joint test of {k} restrictions rejects too "
+            f"often. Hotelling's reference, which allows for that, gives {p_text(p_value)}. "
+            f"{remedy}.",
+            "With so few clusters, the joint test rejects too often.",
+            p_value=p_value,
+        )
 
 
 def undefined_replicates(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pstrat.analyses.effects import check_joint_test
 from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.hypotheses import Wald, require_errors, wald
@@ -174,7 +175,8 @@ class ParameterResults(CoefficientResults):
         return self.wald_test(r_matrix, use_f=True)
 
     def _wald(self, estimates: Estimates) -> Wald:
-        return wald(estimates)
+        check_joint_test(self.setting, test := wald(estimates))
+        return test
 
     def _restricted(self, spec: Any, joint: bool) -> tuple[Estimates, Estimates]:
         """The combinations of the effects that `spec` restricts, and those less their nulls."""
