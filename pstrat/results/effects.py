@@ -166,7 +166,8 @@ class PSResults(ParameterResults):
         scale : {"auto", "ratio", "difference", "standardized", "odds"}
             What eps is: a ratio of means, a difference of means, that difference in standard
             deviations given the covariates, or an odds ratio. "odds" needs
-            ``method="multiply_robust"``, and a 0/1 outcome or `outcome_range`. "auto" is the ratio,
+            ``method="multiply_robust"``, and a 0/1 outcome or `outcome_range`. "standardized" and
+            "odds" need the outcome model to be right, as well as the scores. "auto" is the ratio,
             except that with no grid given it is the difference for an outcome that a ratio does
             not suit.
         time : float, optional

@@ -156,7 +156,13 @@ class SensitivityResults(GridResults):
                     "infinity. At finite values the scores come from one model in each arm.",
                 )
             )
-        if self.setting.outcome_model and set(self.record.grid) != {"xi"}:
+        if self.record.scale in ("odds", "standardized") and set(EPSILONS) & set(self.record.grid):
+            yield remark(
+                "needs-outcome-model",
+                f"On the {self.record.scale} scale, the estimates away from ignorability need both "
+                "the score model and the outcome model to be right.",
+            )
+        elif self.setting.outcome_model and set(self.record.grid) != {"xi"}:
             yield (
                 remark(
                     "robustness",

@@ -208,3 +208,10 @@ def test_two_departures_together_are_reported_where_neither_tips_alone(data):
     assert "moved at once, the effect in the complier stratum" in words(grid)
     assert "changes sign at 1 of the grid's 4 points" in words(grid)
     assert "at 1 of the 4 points" in str(grid.tipping_table())
+
+
+def test_the_summary_says_which_scales_need_the_outcome_model(data):
+    results = fit(data.assign(y=data["y"] > 4), method="multiply_robust")
+    for scale, needs in (("odds", True), ("standardized", True), ("difference", False)):
+        text = words(results.sensitivity(eps1=0.5, scale=scale))
+        assert ("the outcome model to be right" in text) == needs
