@@ -16,6 +16,7 @@ from pstrat.analyses.unscored import refuse_learned_shares
 from pstrat.checks.cells import estimator_problems, outcome_problems
 from pstrat.checks.censoring import censoring_problems, follow_up_problems, immortal_time
 from pstrat.checks.inference import cluster_problems
+from pstrat.checks.omitted import outcome_covariate_problems
 from pstrat.checks.scores import overlap_problems, score_problems, switch_to_penalized
 from pstrat.errors import PStratError
 from pstrat.estimators.base import Estimator
@@ -76,6 +77,8 @@ class ModelFitter:
         tell(estimator_problems(stages, estimator, names))
         outcome = self.outcome(scored, horizon)
         tell(immortal_time(self.study))
+        if not estimator.orthogonal:
+            tell(outcome_covariate_problems(self.study))
         if not estimator.outcome_model.models_failure:  # which does not need that model to be right
             tell(censoring_problems(self.study, outcome))
         inference = self.inference(scored, estimator.outcome_model.learned)

@@ -213,7 +213,8 @@ class PSModel(Stored):
             For a ``Surv`` outcome, "cox" also protects against a wrong model of censoring.
         outcome_covariates : str, optional
             The terms of the outcome's regressions, such as ``"baseline + age"``, if they are not
-            the formula's. The scores keep the formula's, and ignorability is assumed given both.
+            the formula's. The scores keep the formula's, so a term that predicts the intermediate
+            belongs there too: without it, only "multiply_robust" stays consistent.
         outcome_range : (float, float), optional
             For "multiply_robust", the least and the greatest value that a bounded outcome can
             take. The "binomial" model, which becomes the default, and the "odds" scale of

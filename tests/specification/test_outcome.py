@@ -5,7 +5,7 @@ from sklearn.linear_model import LinearRegression
 
 import pstrat
 import worlds
-from tests.support import assert_recovers, assert_same, blanked, refused, warned, words
+from tests.support import assert_recovers, assert_same, blanked, misses, refused, warned, words
 
 
 @pytest.fixture
@@ -107,3 +107,19 @@ def test_a_range_is_two_rising_numbers(model, ends):
 def test_a_range_holds_every_outcome(model):
     with refused(r"rows lie outside outcome_range=\(1, 5\)"):
         model.fit("multiply_robust", outcome_range=(1, 5))
+
+
+def test_a_covariate_of_the_outcome_alone_that_predicts_the_strata_is_pointed_out():
+    data = worlds.trial(20_000, 1, "strong").assign(
+        noise=np.random.default_rng(1).normal(size=20_000)
+    )
+    truth, model = worlds.effects(data), pstrat.psmodel("y ~ x2 | s | z", data)
+    with warned(r"only outcome_covariates has \(x1\) predict s"):
+        assert misses(model.fit(outcome_covariates="x1 + x2"), truth).max() > 4
+    advised = [model.fit("multiply_robust", outcome_covariates="x1 + x2")]
+    advised += [
+        pstrat.psmodel(worlds.FORMULA, data).fit("stabilized", outcome_covariates="x1 + x2 + noise")
+    ]
+    for results in advised:
+        assert_recovers(results, truth)
+        assert not results.warnings
