@@ -209,11 +209,7 @@ def joint_test_problems(test: Wald, jackknife: bool) -> Iterator[Note]:
     if k > 1 and df < max(8 * k, 0 if jackknife else _FEW_CLUSTERS - 1):
         left = max(df - k + 1, 1.0)
         p_value = float(special.fdtrc(k, left, test.chi2 / k * left / df))
-        remedy = (
-            "Report that"
-            if jackknife
-            else 'Fit with cov_type="jackknife", and report the p-value that this warning then gives'
-        )
+        remedy = "Report that" if jackknife else 'Report that, from a fit with cov_type="jackknife"'
         yield inference_warning(
             "liberal-joint-test",
             f"With {df:.0f} degrees of freedom, a joint test of {k} restrictions rejects too "
