@@ -13,6 +13,22 @@ from typing import ParamSpec, SupportsIndex, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+#: Advice on keywords that other packages use, or that belong to the model and not to its methods.
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("strata", "strat", "block", "blocks", "pair", "pairs"),
+        " For the strata or pairs within which treatment was assigned, give the model blocks=.",
+    ),
+    **dict.fromkeys(
+        ("cluster", "clusters", "group", "groups", "vcov", "vce"),
+        " For clustered standard errors, give the model groups=.",
+    ),
+    **dict.fromkeys(
+        ("fe", "fixef", "fixed_effects", "absorb"),
+        " For fixed effects, add C(name) to the formula. If treatment was assigned within its "
+        "levels, give the model blocks=.",
+    ),
+}
 
 
 class PStratError(ValueError):
@@ -135,7 +151,7 @@ def checks_keywords(function: Callable[P, T]) -> Callable[P, T]:
             if keyword not in known:
                 raise OptionError(
                     f"Unknown option {keyword!r}. The options are {listing(known, 30)}."
-                    + did_you_mean(keyword, known)
+                    + _ELSEWHERE.get(keyword, did_you_mean(keyword, known))
                 )
         try:
             return function(*args, **kwargs)

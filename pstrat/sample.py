@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
+from pstrat.blocks import Blocks
 from pstrat.enrolment import Enrolment
 from pstrat.numerics.tracing import Array, Value
 from pstrat.numerics.whitening import Covariates
@@ -39,6 +40,8 @@ class SampleArrays:
     outcome_covariates: Covariates | None = None
     response_covariates: Covariates | None = None
     enrolment: Enrolment | None = None
+    #: Over the `units`, if the standard errors take blocks as given.
+    blocks: Blocks | None = None
 
     def __len__(self) -> int:
         return len(self.weights)

@@ -17,6 +17,7 @@ ORDER = [
         "compat",
         "numerics",
         "strata",
+        "blocks",
         "enrolment",
         "sample",
         "datasets",
@@ -33,7 +34,7 @@ ORDER = [
     ),
     *("results", "model", "__init__"),
 ]
-NUMERICAL = {"numerics", "strata", "sample", "nuisance", "estimators", "inference"}
+NUMERICAL = {"blocks", "numerics", "strata", "sample", "nuisance", "estimators", "inference"}
 
 
 def imports():

@@ -102,6 +102,38 @@ def clustered(n: int, rng: object, size: int = 30) -> pd.DataFrame:
     return _observe(world["x1"], world["x2"], u, z, outcomes).assign(cluster=cluster)
 
 
+def blocked(
+    blocks: int,
+    rng: object,
+    size: int = 2,
+    *,
+    cluster: int = 1,
+    unequal: bool = False,
+    effect: float = 1.0,
+    confounded: bool = False,
+) -> pd.DataFrame:
+    """Blocks of `size` units, each of `cluster` rows. Only compliers have an `effect`.
+
+    Blocks differ much in their outcomes. If `unequal`, those with higher ones treat more of their
+    units. If `confounded`, they also have more of the always stratum.
+    """
+    rng = np.random.default_rng(rng)
+    unit = np.repeat(np.arange(blocks * size), cluster)
+    block, level = unit // size, np.sort(rng.normal(size=blocks))
+    treated = (
+        np.linspace(0.2, 0.8, blocks).round(1) * size if unequal else np.full(blocks, size / 2)
+    )
+    places = rng.random((blocks, size)).argsort(axis=1)
+    z = (places < treated[:, None].round()).ravel()[unit] * 1
+    x1, x2 = _covariates(len(unit), rng)
+    shift = 0.6 * x1 + level[block] * confounded
+    u = _draw(softmax([0.6 + 0 * x1, -0.2 + shift + 0.4 * x2, 0.1 - shift + 0.3 * x2], axis=0), rng)
+    shared = 1.5 * level[block] + rng.normal(0, 0.5 * (cluster > 1), blocks * size)[unit]
+    untreated = rng.normal(x1 + 0.5 * x2 + shared)
+    outcomes = np.array([untreated + effect * S1[u], untreated + effect * S0[u]])
+    return _observe(x1, x2, u, z, outcomes).assign(block=block, cluster=unit)
+
+
 def complying_clusters(count: int, rng: object, share: float = 0.2) -> pd.DataFrame:
     """Clusters of 15 rows are randomized whole, and comply whole. Treatment does nothing."""
     rng = np.random.default_rng(rng)

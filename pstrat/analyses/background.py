@@ -71,6 +71,22 @@ def _assignment(study: PreparedStudy, inference: Inference) -> Note:
     if propensity.randomized:
         text = f"{names.treatment} is taken to be randomized, with the same chance for every row."
         return assumption("assignment", text, "randomization")
+    if study.blocks is not None:
+        name = study.options.blocks.name
+        within = f"randomized within {study.blocks.max() + 1:,} blocks" + (
+            f" of {names.term(name)}" if name else ""
+        )
+        units, errors = "rows", "Standard errors are clustered, so they take the blocks as a sample"
+        if study.sample.blocks is not None:
+            units, errors = (
+                "rows" if study.sample.groups is None else "clusters",
+                "Standard errors take the blocks as given",
+            )
+        text = (
+            f"{names.treatment} is taken to be {within}. Each block's share of treated {units} is "
+            f"its chance of treatment. {errors}."
+        )
+        return assumption("assignment", text, within)
     model = study.sample.propensity_covariates
     given = "the covariates" if model is None else names.listed(model.names)
     return assumption(

@@ -60,7 +60,7 @@ def reweightings(fit: OutcomeFit) -> Iterator[str]:
     study, sample = fit.study, fit.study.sample
     chances = plain(fit.inference.scored.stages().own_arm_chance) * np.ones(len(sample))
     if any(np.ptp(chances[sample.arm_rows(arm)]) > 1e-9 for arm in ARMS):
-        yield "by the inverse of the propensity"
+        yield "by the inverse of the propensity" if study.blocks is None else "within blocks"
     if study.options.weights is not None:
         yield "by the sampling weights"
     if sample.enrolment is not None:

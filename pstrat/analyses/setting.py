@@ -16,10 +16,20 @@ from pstrat.inference.sandwich import Inference
 from pstrat.notes import Note
 from pstrat.nuisance.learners import is_learner
 from pstrat.specification.names import Names
+from pstrat.specification.options import ReadBlocks
 from pstrat.specification.study import PreparedStudy
 from pstrat.strata import Cell, Design, Stratum
 
-_OPTIONS = ("weights", "freq_weights", "groups", "propensity", "score_model", "missing", "landmark")
+_OPTIONS = (
+    "weights",
+    "freq_weights",
+    "groups",
+    "propensity",
+    "score_model",
+    "missing",
+    "landmark",
+    "blocks",
+)
 
 
 class CellFacts(NamedTuple):
@@ -58,6 +68,7 @@ class Setting:
     outcome_model: str | None = None
     imputations: int | None = None
     jackknife: bool = False
+    blocks: int | None = None
 
     @classmethod
     def of(cls, study: PreparedStudy, inference: Inference) -> Setting:
@@ -74,7 +85,7 @@ class Setting:
             scored.propensity.description,
             scored.scores.description,
             tuple(background(study, inference)),
-            scored.propensity.randomized,
+            scored.propensity.randomized or study.blocks is not None,
             scored.learned,
             inference.interval if isinstance(inference, Bootstrap) else None,
             {
@@ -83,6 +94,7 @@ class Setting:
             },
             _choices(study),
             jackknife=isinstance(inference, Jackknife),
+            blocks=None if study.blocks is None else int(study.blocks.max()) + 1,
         )
 
     def without(self, *codes: str) -> Setting:
@@ -127,4 +139,6 @@ def described(option: object) -> object:
     """An option as far as two fits must share it: values for each row may differ, as seeds may."""
     if is_learner(option):
         return re.sub(r"(, )?random_state=\w+| at 0x\w+", "", repr(option))
+    if isinstance(option, ReadBlocks):
+        return option.name or "given for each row"
     return option if option is None or np.isscalar(option) else "given for each row"

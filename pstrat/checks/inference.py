@@ -198,7 +198,11 @@ def cell_cluster_problems(inference: Inference, names: Names) -> Iterator[Note]:
         count = len(np.unique(sample.groups[rows][sample.has_outcome[rows]]))
         # A few rows, each in a cluster of its own, are a small cell and no more.
         if count < least and sample.count(rows, sample.observed) >= 3 * count:
-            few = f"The outcomes of the cell {names.cell(cell)} lie in only {count} of the {sample.n_groups} clusters, so the intervals that rest on it tend to be too narrow."
+            few = (
+                f"The outcomes of the cell {names.cell(cell)} lie in only {count} of the "
+                f"{sample.n_groups} clusters, so the intervals that rest on it tend to be too "
+                f"narrow."
+            )
             facts = {"clusters": count, "cell": names.cell(cell), "strata": design.names_in(cell)}
             yield inference_warning("few-clusters-in-cell", f"{few} {remedy}", few, **facts)
 

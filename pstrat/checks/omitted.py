@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 
+import numpy as np
 from scipy import special
 
 from pstrat.errors import p_text
+from pstrat.estimators.outcomes import Outcome
+from pstrat.estimators.stages import ScoredSample
+from pstrat.inputs.wording import in_formula
 from pstrat.notes import Note, model_warning
 from pstrat.nuisance.scores import arm_cells
-from pstrat.numerics.screening import added_to_logit
+from pstrat.numerics.regression import least_squares
+from pstrat.numerics.screening import added_to_logit, shared_within
+from pstrat.numerics.tracing import plain
 from pstrat.specification.study import PreparedStudy
 from pstrat.strata import ARMS
 
 _LEVEL = 0.01
+# Blocks with fewer rows than this in each cell are too small for a coefficient of their own.
+_ROWS_FOR_A_TERM = 5
 
 
 def outcome_covariate_problems(study: PreparedStudy) -> Iterator[Note]:
@@ -43,3 +52,55 @@ def outcome_covariate_problems(study: PreparedStudy) -> Iterator[Note]:
             terms=extra,
             p_value=p_value,
         )
+
+
+def omitted_block_problems(
+    study: PreparedStudy, scored: ScoredSample, outcome: Outcome
+) -> Iterator[Note]:
+    """Blocks make the arms comparable, but ignorability is still only given the covariates."""
+    sample, design = study.sample, study.design
+    if study.blocks is None or not any(map(design.is_shared, design.target_cells)):
+        return
+    stages, regressors = scored.stages(), sample.for_outcomes.x
+    of_strata, of_outcome = np.zeros((2, len(sample)))
+    for cell, rows in sample.rows.items():
+        lowest = arm_cells(design, cell.arm)[0]
+        of_strata[rows] = plain(stages.chances[lowest])[rows] - (cell == lowest)
+        if cell in design.target_cells:
+            y, weights = (
+                plain(outcome(stages, cell))[0],
+                plain(stages.observed_weights(cell, stages.weights)),
+            )
+            fitted = plain(least_squares(regressors[:, rows], y, weights)) @ regressors[:, rows]
+            of_outcome[rows] = (y - fitted) * sample.has_outcome[rows]
+    blocks, counts = study.blocks[: len(sample)], sample.counts
+    s, y = (r * sample.weights / (1 if counts is None else counts) for r in (of_strata, of_outcome))
+    if sample.blocks is not None and sample.groups is not None:
+        units = np.asarray(sample.units.groups)[: len(sample)]
+        s, y = np.array([np.bincount(units, r if counts is None else r * counts) for r in (s, y)])
+        blocks, counts = sample.blocks.block[: len(s)], None
+    each = min(shared_within(r, r, blocks, counts) for r in (s, y))
+    # In pairs with a constant arm, only the outcome of one member can be set against the other's S.
+    if each < -special.ndtri(_LEVEL) and abs(shared_within(s, y, blocks, counts)) < -special.ndtri(
+        _LEVEL / 2
+    ):
+        return
+    name, count = study.options.blocks.name, int(study.blocks.max()) + 1
+    variables = [part.strip() for part in re.split(r"[+*:](?![^()]*\))", name or "")]
+    if name in study.request.frame:
+        variables = [in_formula(name)]
+    remedy = (
+        "They are too small to enter it, so add the variables by which they were formed, and "
+        "report bounds() or fit_iv(), which need no ignorability"
+    )
+    if sample.nobs >= _ROWS_FOR_A_TERM * count * len(design.cells):
+        term = ":".join(f"C({variable})" for variable in variables) if name else "them as a factor"
+        remedy = f'Add {term} to the formula, with score_model="penalized"'
+    yield model_warning(
+        "blocks-predict",
+        f"The blocks predict both {study.names.intermediate} and the outcome, beyond the "
+        f"covariates. blocks= allows for the design, but principal ignorability is assumed only "
+        f"given the formula, so bias is likely. {remedy}.",
+        "The blocks predict the strata and the outcome but are not among the covariates, so bias "
+        "is likely.",
+    )

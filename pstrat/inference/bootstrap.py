@@ -9,10 +9,10 @@ import numpy as np
 
 from pstrat.estimators.stages import Statistic
 from pstrat.inference.estimates import BootstrapEstimates, Estimates
-from pstrat.inference.resampling import Logits, Resampling
+from pstrat.inference.resampling import Logits, Resampling, reweighted
 from pstrat.inference.sandwich import evaluate, unit_influences
 from pstrat.numerics.tracing import Array
-from pstrat.sample import Units
+from pstrat.sample import SampleArrays
 
 
 @dataclass
@@ -31,7 +31,7 @@ class Bootstrap(Resampling):
 
     @property
     def description(self) -> str:
-        return "bootstrap" if np.isinf(self.df) else "cluster bootstrap"
+        return self._qualified("bootstrap")
 
     def __call__(self, statistic: Statistic) -> Estimates:
         reweighting = functools.partial(resampled_weights, seed=self.seed)
@@ -41,12 +41,14 @@ class Bootstrap(Resampling):
         return BootstrapEstimates(value, self.df, draws, self.interval, influences)
 
 
-def resampled_weights(sample: Units, replicate: int, seed: int) -> Array:
+def resampled_weights(whole: SampleArrays, replicate: int, seed: int) -> Array:
     """Case weights that stand for a draw, with replacement, of the clusters or observations."""
-    rng = np.random.default_rng([seed, replicate])
+    rng, sample = np.random.default_rng([seed, replicate]), whole.units
+    if whole.blocks is not None:
+        return reweighted(sample, whole.blocks.resampled(rng))
     if sample.groups is None and sample.counts is not None:
         drawn = rng.multinomial(sample.nobs, sample.counts / sample.nobs)
         return np.asarray(sample.weights / sample.counts * drawn)
     units = sample.n_groups or len(sample)
     drawn = np.bincount(rng.integers(units, size=units), minlength=units)
-    return np.asarray(sample.weights * (drawn if sample.groups is None else drawn[sample.groups]))
+    return reweighted(sample, drawn)

@@ -20,7 +20,7 @@ from pstrat.sample import SampleArrays, Units
 
 Logits = tuple[CoarsenedLogit, ...]
 #: The case weights of a replicate, from the sample and the replicate's number.
-Reweighting = Callable[[Units, int], Array]
+Reweighting = Callable[[SampleArrays, int], Array]
 
 # A batch is long enough to repay sending it to a worker, and short enough for a progress bar.
 _BATCH_ROWS = 200_000
@@ -77,6 +77,11 @@ class Resampling(Inference, abc.ABC):
         return draws
 
 
+def reweighted(units: Units, factors: Array) -> Array:
+    """The case weights, each times a factor for its cluster, or without clusters for its row."""
+    return np.asarray(units.weights * (factors if units.groups is None else factors[units.groups]))
+
+
 def _batch_size(scored: ScoredSample) -> int:
     coefficients = max(map(len, scored.scores.coefficients), default=1)
     return min(
@@ -108,7 +113,7 @@ def _replicates(
     """Each replicate's scores and statistic. With `duplicates`, the scores are yet to be fitted."""
     sample, scores = scored.sample, scored.scores
     with np.errstate(all="ignore"):
-        weights = [plain(sample.case_weights(reweighting(sample.units, j))) for j, _ in tasks]
+        weights = [plain(sample.case_weights(reweighting(sample, j))) for j, _ in tasks]
     fitted = [logits for _, logits in tasks]
     if duplicates is not None:
         with np.errstate(all="ignore"):  # a resample may lack an arm; its draws are then NaN

@@ -42,7 +42,9 @@ class Inference:
 
     @property
     def df(self) -> float:
-        groups = self.scored.sample.units.n_groups
+        groups, blocks = self.scored.sample.units.n_groups, self.scored.sample.blocks
+        if blocks is not None:
+            return blocks.df
         return np.inf if groups is None else groups - 1.0
 
     def __call__(self, statistic: Statistic) -> Estimates:
@@ -53,19 +55,31 @@ class Inference:
         """The statistic of each outcome, without the covariances between outcomes."""
         return [self(functools.partial(statistic, outcome)) for outcome in outcomes]
 
+    def _qualified(self, name: str, clustered: str = "cluster") -> str:
+        sample = self.scored.sample
+        words = ["blocked"] * (sample.blocks is not None) + [clustered] * (
+            sample.groups is not None
+        )
+        return " ".join([*words, name])
+
     def with_scores(self, scores: ScoreModel) -> Inference:
         """The same inference with other scores, such as those of other assumptions."""
         return replace(self, scored=replace(self.scored, scores=scores))
 
 
 class Sandwich(Inference):
-    """HC0, or with G clusters the sums within clusters scaled by G / (G - 1)."""
+    """HC0, or with G clusters the sums within clusters scaled by G / (G - 1); see also `Blocks`."""
 
     needs_smooth = True
 
     @property
     def description(self) -> str:
-        return "sandwich (HC0)" if np.isinf(self.df) else "clustered sandwich"
+        return "sandwich (HC0)" if np.isinf(self.df) else self._qualified("sandwich", "clustered")
+
+    @property
+    def inflation(self) -> float:
+        blocks = self.scored.sample.blocks
+        return 1 + 1 / self.df if blocks is None else blocks.inflation
 
     def __call__(self, statistic: Statistic) -> Estimates:
         return self._estimates(*_Trace(self.scored).covariance(statistic))
@@ -80,7 +94,7 @@ class Sandwich(Inference):
         return estimates
 
     def _estimates(self, value: Array, covariance: Array) -> Estimates:
-        return NormalEstimates(value, self.df, np.eye(len(value)), covariance * (1 + 1 / self.df))
+        return NormalEstimates(value, self.df, np.eye(len(value)), covariance * self.inflation)
 
 
 def evaluate(statistic: Statistic, stages: NuisanceStages) -> Array:
@@ -94,7 +108,11 @@ class _Trace:
     def __init__(self, scored: ScoredSample) -> None:
         units = scored.sample.units
         self._groups, self._counts = units.groups, _unit_counts(scored.sample)
-        each = units.weights if self._counts is None else units.weights / self._counts
+        self._blocks, by_row = (
+            scored.sample.blocks,
+            units.groups is None and units.counts is not None,
+        )
+        each = units.weights / units.counts if by_row else units.weights
         self._unit_weights = each if (each != 1).any() else None
         self._weights = Traced(units.weights)
         self.stages = NuisanceStages(scored, scored.sample.case_weights(self._weights))
@@ -135,10 +153,14 @@ class _Trace:
         rows, values = derivatives
         if self._unit_weights is not None:
             values = values * self._unit_weights[rows]
-        if self._groups is None:
+        if self._groups is not None:
+            values = np.array([np.bincount(self._groups[rows], row) for row in values])
+            rows = slice(0, values.shape[1])
+        if self._blocks is None:
             return Panel(rows, values)
-        sums = np.array([np.bincount(self._groups[rows], row) for row in values])
-        return Panel(slice(0, sums.shape[1]), sums)
+        whole = np.zeros((len(values), len(self._blocks.block)))
+        whole[:, rows] = values
+        return Panel(slice(0, self._blocks.terms), self._blocks.spread(whole))
 
 
 def unit_influences(scored: ScoredSample, statistic: Statistic) -> Influences:
@@ -148,7 +170,7 @@ def unit_influences(scored: ScoredSample, statistic: Statistic) -> Influences:
 
 
 def _unit_counts(sample: SampleArrays) -> Array | None:
-    return sample.units.counts if sample.groups is None else None
+    return sample.units.counts if sample.groups is None and sample.blocks is None else None
 
 
 def _flatten(values: Iterable[Value]) -> Array:

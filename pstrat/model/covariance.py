@@ -18,7 +18,7 @@ from pstrat.notes import (
     Note,
     formula_warning,
 )
-from pstrat.sample import Units
+from pstrat.sample import SampleArrays
 
 COV_TYPES = ("robust", "bootstrap", "jackknife", "none", "cluster")
 REPLICATES = 1000
@@ -47,7 +47,7 @@ class InferenceChoice:
             text = f'n_boot={self.n_boot!r} is ignored without cov_type="bootstrap".'
             yield formula_warning("ignored-option", text, option="n_boot")
 
-    def check_sizes(self, sample: Units) -> None:
+    def check_sizes(self, sample: SampleArrays) -> None:
         """Refuse resampling that is past a limit, before any model is fitted."""
         if self.cov_type not in ("bootstrap", "jackknife"):
             return
@@ -62,7 +62,7 @@ class InferenceChoice:
                 )
             return
         within("n_boot", self.n_boot, 2, MAX_REPLICATES)
-        if sample.groups is None and sample.nobs > MAX_RESAMPLED_OBSERVATIONS:
+        if sample.groups is None and sample.units.nobs > MAX_RESAMPLED_OBSERVATIONS:
             raise PStratError(
                 f"The bootstrap would draw {sample.nobs:.3g} observations, past the limit of "
                 f"{MAX_RESAMPLED_OBSERVATIONS:,}. If freq_weights are not counts of identical "

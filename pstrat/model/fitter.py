@@ -13,10 +13,11 @@ from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.instrumental import check_instrument
 from pstrat.analyses.methods import choose_estimator, choose_outcome_model
 from pstrat.analyses.unscored import refuse_learned_shares
+from pstrat.checks.blocks import blocks_among_covariates, blocks_as_propensity
 from pstrat.checks.cells import estimator_problems, outcome_problems
 from pstrat.checks.censoring import censoring_problems, follow_up_problems, immortal_time
 from pstrat.checks.inference import cluster_problems
-from pstrat.checks.omitted import outcome_covariate_problems
+from pstrat.checks.omitted import omitted_block_problems, outcome_covariate_problems
 from pstrat.checks.scores import overlap_problems, score_problems, switch_to_penalized
 from pstrat.errors import PStratError
 from pstrat.estimators.base import Estimator
@@ -32,7 +33,13 @@ from pstrat.notes import (
     tell,
 )
 from pstrat.nuisance import learners
-from pstrat.nuisance.propensity import KnownPropensity, LogitPropensity, Propensity, Randomized
+from pstrat.nuisance.propensity import (
+    BlockPropensity,
+    KnownPropensity,
+    LogitPropensity,
+    Propensity,
+    Randomized,
+)
 from pstrat.nuisance.scores import SCORE_MODELS, MultinomialScores, PenalizedScores, ScoreModel
 from pstrat.specification.assumptions import (
     check_shares,
@@ -62,7 +69,7 @@ class ModelFitter:
     score_notes: tuple[Note, ...] = ()
 
     def __post_init__(self) -> None:
-        self.choice.check_sizes(self.study.sample.units)
+        self.choice.check_sizes(self.study.sample)
 
     def fit_scores(self) -> Inference:
         inference = with_uncertainty(self.inference(self.scored_sample().design_stage))
@@ -81,7 +88,9 @@ class ModelFitter:
             tell(outcome_covariate_problems(self.study))
         if not estimator.outcome_model.models_failure:  # which does not need that model to be right
             tell(censoring_problems(self.study, outcome))
+        tell(omitted_block_problems(self.study, scored, outcome))
         inference = self.inference(scored, estimator.outcome_model.learned)
+        tell(blocks_among_covariates(self.study, inference))
         return OutcomeFit(self.study, inference, estimator, outcome, tuple(self.notes))
 
     def fit_without_scores(self, horizon: float | None, call: str) -> OutcomeFit:
@@ -103,6 +112,7 @@ class ModelFitter:
         tell(censoring_problems(self.study, outcome))
         inference = self.inference(scored, model.learned)
         tell(cluster_problems(inference, learned=model.learned))
+        tell(blocks_among_covariates(self.study, inference))
         return OutcomeFit(self.study, inference, MultiplyRobust(model), outcome, tuple(self.notes))
 
     @functools.cached_property
@@ -157,7 +167,7 @@ class ModelFitter:
                 return replace(scored, scores=scores), [switch]
             return scored, []
 
-        if cell_shares and (cell_shares is raw_shares or options.propensity is None):
+        if cell_shares and (cell_shares is raw_shares or options.has_one_chance):
             self._drop_absent_switchers(fitted(False)[0], raw_shares)
         scored, problems = fitted(needs_scores)
         modelled_shares = None if cell_shares is raw_shares else cell_shares
@@ -231,7 +241,9 @@ class ModelFitter:
     def inference(self, scored: ScoredSample, learned: bool = False) -> Inference:
         """`learned` says that a model outside `scored` is a learner."""
         tell(self.choice.problems())
-        return self.choice.inference(scored, lambda: self.seed, learned)
+        inference = self.choice.inference(scored, lambda: self.seed, learned)
+        tell(blocks_as_propensity(self.study, inference))
+        return inference
 
     def _scores(self, propensity: Propensity) -> ScoreModel:
         study, model = self.study, self.study.options.score_model
@@ -245,5 +257,6 @@ class ModelFitter:
         if learners.is_learner(model):
             return learners.LearnedPropensity.fit(sample, model, self.folds)
         if sample.known_propensity is not None:
-            return KnownPropensity(sample.known_propensity)
+            kind = KnownPropensity if self.study.blocks is None else BlockPropensity
+            return kind(sample.known_propensity)
         return Randomized() if model is None else LogitPropensity()

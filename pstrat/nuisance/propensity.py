@@ -75,6 +75,14 @@ class KnownPropensity(Propensity):
         return self.probabilities
 
 
+class BlockPropensity(KnownPropensity):
+    """Each block's treated share."""
+
+    @property
+    def description(self) -> str:
+        return "randomized in blocks"
+
+
 class LogitPropensity(Propensity):
     """A logit of treatment on its own covariates."""
 

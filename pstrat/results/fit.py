@@ -78,6 +78,7 @@ class FitResults(Results):
             "No. Observations": setting.nobs,
             "Rows dropped": setting.dropped,
             "No. Clusters": setting.clusters,
+            "No. Blocks": setting.blocks,
             "Covariance Type": setting.errors,
             "Imputations": setting.imputations,
         }

@@ -52,7 +52,7 @@ def choose_design(
         )
     design = relax(design, names, shares, options.xi, options.odds_ratio)
     # With a propensity the raw shares are confounded; a reversal by chance is tested at the fit.
-    if options.propensity is None and not may_be_reversed_by_chance(options, design, shares):
+    if options.has_one_chance and not may_be_reversed_by_chance(options, design, shares):
         check_shares(design, names, shares)
     return design
 

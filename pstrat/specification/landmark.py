@@ -18,6 +18,7 @@ from pstrat.nuisance.learners import is_learner
 from pstrat.numerics.screening import added_to_logit, log_rank_scores
 from pstrat.numerics.tracing import Array
 from pstrat.numerics.whitening import Covariates
+from pstrat.specification.blocks import block_codes
 from pstrat.specification.request import ParsedRequest
 from pstrat.specification.rows import UsedRows
 from pstrat.strata import ARMS
@@ -35,8 +36,12 @@ def at_landmark(request: ParsedRequest) -> ParsedRequest:
         everybody = UsedRows(
             replace(request, formula=replace(formula, intermediate=formula.treatment))
         )
-        outcome = formula.outcome and roles.read_outcome(
-            formula.outcome, everybody.columns, request.options.engine, everybody.keep
+        outcome = (
+            None
+            if formula.outcome is None
+            else roles.read_outcome(
+                formula.outcome, everybody.columns, request.options.engine, everybody.keep
+            )
         )
     if outcome is None or outcome.event is None:
         raise PStratError("landmark= needs a survival outcome. Write Surv(time, event) ~ ...")
@@ -108,6 +113,10 @@ def _arms_differ(rows: UsedRows, known: Array, scores: Array) -> float:
     order = (np.cumsum(rows.keep) - 1)[known]
     if (chances := rows.extra("propensity", np.flatnonzero(rows.keep))) is not None:
         matrix["log odds"] = special.logit(np.clip(chances, 1e-9, 1 - 1e-9))
+    if request.options.blocks is not None:
+        codes, treated = block_codes(request)[rows.keep] + 1, rows.arms[rows.keep] == 1
+        shares = np.bincount(codes, treated)[codes] / np.bincount(codes)[codes]
+        matrix["log odds"] = special.logit(np.clip(shares, 1e-3, 1 - 1e-3))
     x = Covariates.whiten(stack(matrix, order), list(matrix), weights).white
     ids = rows.extra("groups", known)
     groups = None if ids is None else np.unique(ids, return_inverse=True)[1]

@@ -18,8 +18,18 @@ from pstrat.inputs.engines import ENGINES, as_text
 from pstrat.inputs.frames import fixed_copy
 from pstrat.nuisance.learners import is_learner, require_classifier
 from pstrat.nuisance.scores import SCORE_MODELS
+from pstrat.numerics.tracing import Array
 
 Documented = TypeVar("Documented", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True)
+class ReadBlocks:
+    """``blocks=`` once read: a number for each row of the whole frame, and each number's label."""
+
+    name: str | None
+    codes: Array
+    labels: list[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +54,11 @@ class ModelOptions:
         default, true when the outcome is missing on every such row.
     groups : str or array_like, optional
         Cluster ids. Every standard error respects them.
+    blocks : str or array_like, optional
+        The strata or pairs within which treatment was assigned, such as ``"school"`` or
+        ``"site + sex"``. Each block's treated share is the known propensity, and standard errors
+        take the blocks as given. If the blocks are a sample of many, pass them as `groups` too;
+        otherwise clusters must lie within blocks. A block with one arm only is dropped.
     weights : str or array_like, optional
         Sampling weights.
     freq_weights : str or array_like, optional
@@ -88,6 +103,7 @@ class ModelOptions:
     odds_ratio: float | None = None
     truncated: bool | None = None
     groups: Any = None
+    blocks: Any = None
     weights: Any = None
     freq_weights: Any = None
     subset: Any = None
@@ -109,11 +125,20 @@ class ModelOptions:
             self.freq_weights,
             getattr(self.propensity, "name", None),
         )
-        return [str(v if isinstance(v, str) else getattr(v, "name", None)) for v in given]
+        *names, blocks = (
+            str(v if isinstance(v, str) else getattr(v, "name", None))
+            for v in (*given, self.blocks)
+        )
+        return [*names, blocks, *(name.strip("` ") for name in re.split(r"[+*:]", blocks))]
+
+    @property
+    def has_one_chance(self) -> bool:
+        """Whether every row had the same chance of treatment, so that raw shares are comparable."""
+        return self.propensity is None and self.blocks is None
 
     def fixed(self) -> ModelOptions:
         """With formulas as text, and with arrays that the caller's later changes do not reach."""
-        given = ("groups", "weights", "freq_weights", "propensity", "censoring")
+        given = ("groups", "blocks", "weights", "freq_weights", "propensity", "censoring")
         return replace(self, **{name: fixed_copy(as_text(getattr(self, name))) for name in given})
 
     def __post_init__(self) -> None:
@@ -139,6 +164,10 @@ class ModelOptions:
             raise PStratError(
                 f"landmark={brief(self.landmark)} is not valid. Use one positive number: the time "
                 "at which the intermediate becomes known, in the units of the outcome."
+            )
+        if self.blocks is not None and self.propensity is not None:
+            raise PStratError(
+                "blocks= makes each block's treated share the propensity. Leave propensity out."
             )
         if not isinstance(self.xi, numbers.Real):
             raise PStratError(

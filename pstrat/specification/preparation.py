@@ -27,6 +27,12 @@ from pstrat.numerics.tracing import Array, plain
 from pstrat.numerics.whitening import Covariates
 from pstrat.sample import SampleArrays
 from pstrat.specification.assumptions import choose_design
+from pstrat.specification.blocks import (
+    assignment,
+    block_codes,
+    drop_unusable_blocks,
+    with_blocks_read,
+)
 from pstrat.specification.landmark import at_landmark
 from pstrat.specification.names import Names
 from pstrat.specification.request import ParsedRequest
@@ -43,7 +49,7 @@ _NEARLY_ALL = 0.9
 
 
 def prepare(request: ParsedRequest) -> PreparedStudy:
-    request = at_landmark(request)
+    request = at_landmark(with_blocks_read(request))
     with collecting(request.notes) as notes:
         study = _Preparation(request).study()
     return replace(study, notes=tuple(notes))
@@ -55,6 +61,8 @@ class _Preparation:
     def __init__(self, request: ParsedRequest) -> None:
         self.request, self.options, self.formula = request, request.options, request.formula
         self.used = UsedRows(request)
+        if self.options.blocks is not None:
+            drop_unusable_blocks(self.used)
         self.columns, self.keep = self.used.columns, self.used.keep
 
     def study(self) -> PreparedStudy:
@@ -91,6 +99,7 @@ class _Preparation:
             response_covariates=models.get("response"),
             enrolment=enrolment,
         )
+        sample, blocks = self._with_blocks(sample, with_unseen[: len(sample.units)])
         sample, truncated = self._with_outcome(sample, names, intermediate.codes)
         names = names._replace(attrition=truncated and self._marks_observed(intermediate.codes))
         written, names = names, names.labelled(self.options.labels or {})
@@ -107,7 +116,9 @@ class _Preparation:
             tell(strata_by_treatment_alone(names))
         if self.used.unseen.any():
             self._report_unseen(names, with_unseen, sample)
-        return PreparedStudy(self.request, sample, design, names, spec, self.positions, dropped, ())
+        return PreparedStudy(
+            self.request, sample, design, names, spec, self.positions, dropped, (), blocks=blocks
+        )
 
     def _intermediate(self) -> roles.Levels:
         """Its levels on the rows kept; the first on a control where it is not measured."""
@@ -171,6 +182,18 @@ class _Preparation:
         if aliased := [name for name in matrix if name not in covariates.names]:
             tell(aliased_columns(aliased, "the covariates"))
         return spec, covariates
+
+    def _with_blocks(
+        self, sample: SampleArrays, positions: Array
+    ) -> tuple[SampleArrays, Array | None]:
+        """The sample with its blocks' chances, and the block of each of its units' rows."""
+        if self.options.blocks is None:
+            return sample, None
+        units, treated = sample.units, self.used.arms[positions] == 1
+        codes, chances, given = assignment(
+            block_codes(self.request)[positions], treated, units.counts, units.groups
+        )
+        return replace(sample, known_propensity=chances[: len(sample)], blocks=given), codes
 
     def _groups(self, rows: dict[Cell, slice]) -> Array | None:
         ids = self.used.extra("groups", self.positions)

@@ -46,6 +46,8 @@ class PreparedStudy:
     outcome_spec: MatrixSpec | None = None
     #: The least and the greatest value that the outcome can take, if the user gave them.
     outcome_range: tuple[float, float] | None = None
+    #: With ``blocks=``, the block of each row of ``sample.units``, numbered from zero.
+    blocks: Array | None = None
 
     @property
     def options(self) -> ModelOptions:

@@ -1,0 +1,172 @@
+"""The blocks within which treatment was assigned: which rows are in each, and their chances."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pstrat.blocks import Blocks
+from pstrat.errors import PStratError, brief, listing
+from pstrat.inputs.display_names import without_labels
+from pstrat.inputs.expressions import caller_scope
+from pstrat.inputs.formula import Parser, columns_of, factors_of
+from pstrat.inputs.language.operators import unwrapped
+from pstrat.inputs.rows import missing_rows, read_columns, select
+from pstrat.inputs.screening import screen
+from pstrat.inputs.value_labels import read_ids
+from pstrat.notes import collecting, data_warning, remark, tell
+from pstrat.numerics.tracing import Array
+from pstrat.specification.options import ReadBlocks
+from pstrat.specification.request import ParsedRequest
+from pstrat.specification.rows import UsedRows
+
+
+class Assignment(NamedTuple):
+    """Each row's block and chance of treatment. `given` is None if clusters set the variance."""
+
+    codes: Array
+    chances: Array
+    given: Blocks | None
+
+
+def with_blocks_read(request: ParsedRequest) -> ParsedRequest:
+    """The request with a number for each row's block in place of its ``blocks=``."""
+    given, frame = request.options.blocks, request.frame
+    if given is None or isinstance(given, ReadBlocks):
+        return request
+    with collecting(request.notes) as notes:
+        columns = _columns(request)
+        ids = np.array(
+            [read_ids(name, column, tell).to_numpy() for name, column in columns.items()]
+        )
+    known = np.flatnonzero(~np.isnan(ids).any(axis=0))
+    key = np.zeros(len(known), dtype=np.int64)
+    for row in ids[:, known].astype(np.int64):
+        key = pd.factorize(key * (row.max(initial=0) + 1) + row)[0]
+    codes = np.full(len(frame.unfiltered), -1)
+    codes[frame.positions[known]] = key
+    first = known[np.unique(key, return_index=True)[1]]
+    parts = (column.iloc[first].tolist() for column in columns.values())
+    labels = [
+        ":".join(f"{v:.15g}" if isinstance(v, float) else str(v) for v in each)
+        for each in zip(*parts, strict=True)
+    ]
+    name = given if isinstance(given, str) else getattr(given, "name", None)
+    read = ReadBlocks(None if name is None else str(name), codes, labels)
+    return replace(request, options=replace(request.options, blocks=read), notes=tuple(notes))
+
+
+def _columns(request: ParsedRequest) -> dict[str, pd.Series]:
+    given, frame, engine = request.options.blocks, request.frame, request.options.engine
+    if not isinstance(given, str):
+        frame.check_one_order(
+            {"blocks": given, "groups": request.options.groups, "weights": request.options.weights}
+        )
+        return {"blocks": frame.aligned("blocks", given)}
+    if given in frame and not any(given in role.columns for role in request.formula.roles):
+        return {given: frame.column(given)}
+    text = without_labels(request.options.labels or {}, given, frame.names)
+    terms = Parser(frame, caller_scope(), engine, tell).terms(text, request.formula.roles, ())
+    if not terms:
+        raise PStratError(
+            f'blocks={brief(given)} names no variable. Use a column, such as "school".'
+        )
+    found = {name: frame.column(name) for name in columns_of(terms)}
+    computed = [factor for factor in factors_of(terms) if not factor.is_column]
+    columns = read_columns(frame, computed, tell)
+    screen((), computed, columns, engine, tell)
+    values = {f.text: found[f.columns[0]] for f in factors_of(terms) if f.is_column}
+    for factor in computed:
+        present = ~missing_rows(factor, columns, engine, np.ones(len(frame), dtype=bool))
+        value = unwrapped(factor.evaluate(select(columns, factor.columns, present), engine, {}))
+        if np.shape(value) != (present.sum(),):
+            raise PStratError(
+                f"{factor.text!r} in blocks= is not one label for each row. Name the columns that "
+                f"define the blocks."
+            )
+        on_rows = pd.Series(np.asarray(value, dtype=object), np.flatnonzero(present))
+        values[factor.text] = on_rows.reindex(range(len(frame)))
+    return values
+
+
+def block_codes(request: ParsedRequest) -> Array:
+    """The block of each row of the request's frame, and -1 where that is missing."""
+    return np.asarray(request.options.blocks.codes[request.frame.positions])
+
+
+def drop_unusable_blocks(rows: UsedRows) -> None:
+    """Take out of `rows` those with no block, and those in a block that has only one arm."""
+    read, codes, counts = (
+        rows.options.blocks,
+        block_codes(rows.request),
+        rows.extra("freq_weights", slice(None)),
+    )
+    counts = np.ones(len(codes)) if counts is None else np.nan_to_num(counts)
+    unknown, known = rows.enrolled & (codes < 0), rows.enrolled & (codes >= 0)
+    if unknown.any() and rows.options.missing == "raise":
+        raise PStratError(
+            f'{unknown.sum():,} rows have no block. Fill them in, or pass missing="drop".'
+        )
+    arms = [
+        np.bincount(codes[known & (rows.arms == z)], minlength=len(read.labels)) > 0 for z in (0, 1)
+    ]
+    lone = np.flatnonzero(arms[0] != arms[1])
+    alone = known & np.isin(codes, lone)
+    if not (known & ~alone).any():
+        raise PStratError(
+            "No block holds both arms. Blocks are the strata or pairs within which treatment was "
+            "assigned. If these are the units that were assigned, pass them as groups=."
+        )
+
+    def counted(among: Array) -> str:
+        treated, control = (counts[among & (rows.arms == z)].sum() for z in (1, 0))
+        return f"{treated:,.0f} treated and {control:,.0f} control rows"
+
+    if unknown.any():
+        tell(remark("rows-dropped", f"Dropped for a missing block: {counted(unknown)}."))
+    if lone.size:
+        labels = [read.labels[j] for j in lone]
+        blocks = f"{len(lone):,} block{'s' * (len(lone) > 1)}"
+        dropped = f"Dropped {blocks} with one arm only, and so {counted(alone)}"
+        rest = "The effects are those in the other blocks."
+        text, anonymous = f"{dropped}: {listing(labels)}. {rest}", f"{dropped}. {rest}"
+        tell(
+            data_warning(
+                "one-armed-blocks", text, f"{dropped}.", count=len(lone), anonymous=anonymous
+            )
+        )
+    rows.dropped += int(counts[unknown | alone].sum())
+    for mask in (rows.keep, rows.enrolled, rows.unseen):
+        mask[unknown | alone] = False
+
+
+def assignment(
+    codes: Array, treated: Array, counts: Array | None, groups: Array | None
+) -> Assignment:
+    """From the block, arm, count and cluster of each row."""
+    codes = np.unique(codes, return_inverse=True)[1]
+    units, given = Blocks(codes, treated, np.ones(len(codes)) if counts is None else counts), True
+    if groups is not None:
+        first = np.unique(groups, return_index=True)[1]
+        within = (codes == codes[first][groups]).all()
+        given = bool(within and (treated == treated[first][groups]).all())
+        if given:
+            units = Blocks(codes[first], treated[first], np.ones(len(first)))
+        elif not (
+            within or (groups == groups[np.unique(codes, return_index=True)[1]][codes]).all()
+        ):
+            raise PStratError(
+                "groups= and blocks= cut across each other. Give clusters that lie within blocks, "
+                "or, if the blocks are a sample of many, pass them as groups= too."
+            )
+    if given and units.df < 1:
+        raise PStratError(
+            "One block with a single unit in an arm gives no variance. Leave blocks out."
+        )
+    shares = np.bincount(units.block, units.counts * units.treated) / np.bincount(
+        units.block, units.counts
+    )
+    return Assignment(codes, shares[codes], units if given else None)
