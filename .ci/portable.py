@@ -57,7 +57,7 @@ def trial() -> pd.DataFrame:
 
 def models(data: pd.DataFrame) -> dict[str, pstrat.PSModel]:
     def squashed(x):
-        return np.tanh(x) * points["b"]
+        return np.tanh(x - data["x1"].mean()) * points["b"]
 
     points, psmodel = pd.Series({"a": 1, "b": 5, "c": 6}), pstrat.psmodel
     shares = pd.Series({"a": 0.1, "b": 0.3, "c": 0.7})  # noqa: F841

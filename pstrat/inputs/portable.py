@@ -200,6 +200,11 @@ class _Sealer(cloudpickle.Pickler):  # type: ignore[misc]
         library = type(part).__module__.partition(".")[0]
         if isinstance(part, CodeType):
             self.python = _python()
+        elif type(part) is pd.Series or isinstance(part, pd.Index):
+            return packed(part, "a column").call
+        elif type(part) is pd.DataFrame:
+            columns = [_packed_values(column, "a table") for _, column in part.items()]
+            return _restored_table, (columns, *map(_packed_index, part.axes))
         elif library == "patsy" and not isinstance(part, type):  # its objects refuse to be pickled
             return _restored_record, (type(part), vars(part))
         elif hasattr(type(part), "get_params") and hasattr(type(part), "fit"):
@@ -308,6 +313,12 @@ def _restored_series(values: Any, index: pd.Index, names: list[Any]) -> Any:
     if isinstance(values, Unavailable):
         return Unavailable(values.message)
     return pd.Series(values, index, values.dtype, names[0])
+
+
+def _restored_table(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:
+    require(*columns)
+    series = {j: pd.Series(values, dtype=values.dtype) for j, values in enumerate(columns)}
+    return pd.DataFrame(series, range(len(index))).set_axis(index).set_axis(names, axis=1)
 
 
 def _restored_index(levels: list[Any], names: list[Any]) -> pd.Index:

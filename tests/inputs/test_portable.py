@@ -26,10 +26,11 @@ FORMULA = "y ~ log(age) + g + cut(x1, c(-Inf, 0, Inf)) | s | z"
 
 
 class Strict(pickle.Unpickler):
-    """Knows only pstrat, NumPy and the standard library."""
+    """Knows only pstrat, NumPy, cloudpickle and the standard library."""
 
     def find_class(self, module, name):
-        assert module.partition(".")[0] in {"pstrat", "numpy", *sys.stdlib_module_names}, module
+        known = {"pstrat", "numpy", "cloudpickle", *sys.stdlib_module_names}
+        assert module.partition(".")[0] in known, module
         return super().find_class(module, name)
 
 
@@ -165,8 +166,7 @@ def refitted(results):
 
 
 def test_a_learner_with_a_lambda(data, learned):
-    again = pickle.loads(pickle.dumps(learned))
-    reopened(learned.model)
+    again = reopened(learned)
     assert_same(refitted(again), learned, 0)
     pd.testing.assert_frame_equal(*(r.score_results.predict(data) for r in (again, learned)))
 
@@ -193,3 +193,13 @@ def test_another_version_of_it_fits_again_but_does_not_predict(data, learned, mo
     assert_same(refitted(again), learned, 0)
     with refused(r"fitted by scikit-learn 1\.\d+, and this is 9\.1"):
         again.score_results.predict(data)
+
+
+def test_the_tables_that_a_function_uses_are_portable_too(data, monkeypatch):
+    def centred(x):
+        return x - data.groupby("g")["x1"].mean()[codes].iloc[0]
+
+    codes = pd.Index(["b"])
+    results = pstrat.psmodel("y ~ centred(x1) | s | z", data).fit_scores()
+    monkeypatch.setattr(portable.cloudpickle, "loads", lambda b: Strict(io.BytesIO(b)).load())
+    pd.testing.assert_frame_equal(reopened(results).predict(data), results.scores)
