@@ -49,11 +49,8 @@ def with_blocks_read(request: ParsedRequest) -> ParsedRequest:
     codes = np.full(len(frame.unfiltered), -1)
     codes[frame.positions[known]] = key
     first = known[np.unique(key, return_index=True)[1]]
-    parts = (column.iloc[first].tolist() for column in columns.values())
-    labels = [
-        ":".join(f"{v:.15g}" if isinstance(v, float) else str(v) for v in each)
-        for each in zip(*parts, strict=True)
-    ]
+    parts = (column.iloc[first] for column in columns.values())
+    labels = [(p if p.dtype.kind in "biuf" else p.astype(str)).tolist() for p in parts]
     name = given if isinstance(given, str) else getattr(given, "name", None)
     read = ReadBlocks(None if name is None else str(name), codes, labels)
     return replace(request, options=replace(request.options, blocks=read), notes=tuple(notes))
@@ -111,7 +108,7 @@ def drop_unusable_blocks(rows: UsedRows) -> None:
             f'{unknown.sum():,} rows have no block. Fill them in, or pass missing="drop".'
         )
     arms = [
-        np.bincount(codes[known & (rows.arms == z)], minlength=len(read.labels)) > 0 for z in (0, 1)
+        np.bincount(codes[known & (rows.arms == z)], minlength=codes.max() + 1) > 0 for z in (0, 1)
     ]
     lone = np.flatnonzero(arms[0] != arms[1])
     alone = known & np.isin(codes, lone)
@@ -128,7 +125,7 @@ def drop_unusable_blocks(rows: UsedRows) -> None:
     if unknown.any():
         tell(remark("rows-dropped", f"Dropped for a missing block: {counted(unknown)}."))
     if lone.size:
-        labels = [read.labels[j] for j in lone]
+        labels = list(map(read.label, lone))
         blocks = f"{len(lone):,} block{'s' * (len(lone) > 1)}"
         dropped = f"Dropped {blocks} with one arm only, and so {counted(alone)}"
         rest = "The effects are those in the other blocks."

@@ -25,11 +25,15 @@ Documented = TypeVar("Documented", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class ReadBlocks:
-    """``blocks=`` once read: a number for each row of the whole frame, and each number's label."""
+    """``blocks=`` once read: a number for each row of the whole frame, and each variable's values."""
 
     name: str | None
     codes: Array
-    labels: list[str]
+    values: list[list[Any]]
+
+    def label(self, code: int) -> str:
+        parts = (variable[code] for variable in self.values)
+        return ":".join(f"{part:.15g}" if isinstance(part, float) else str(part) for part in parts)
 
 
 @dataclass(frozen=True, kw_only=True)
