@@ -24,6 +24,7 @@ from pstrat.results.effects import PSResults
 from pstrat.results.instrumental import IVResults
 from pstrat.results.moderators import ModeratorResults
 from pstrat.results.pooled import PooledResults, pool
+from pstrat.results.power import PowerResults, power
 from pstrat.results.scores import ScoreResults
 from pstrat.results.sensitivity import SensitivityResults
 from pstrat.results.subgroups import SubgroupResults
@@ -54,6 +55,7 @@ __all__ = [
     "PStratError",
     "PStratWarning",
     "PooledResults",
+    "PowerResults",
     "ProfileResults",
     "Results",
     "ScoreResults",
@@ -64,6 +66,7 @@ __all__ = [
     "datasets",
     "load",
     "pool",
+    "power",
     "psmodel",
     "table",
 ]

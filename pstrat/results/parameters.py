@@ -11,12 +11,15 @@ import pandas as pd
 from scipy import special
 
 from pstrat.analyses.effects import check_joint_test
+from pstrat.analyses.plans import plans_from_pilot
+from pstrat.analyses.power import Question
 from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import Estimates
 from pstrat.inference.hypotheses import Wald, require_errors, wald
 from pstrat.inputs.restrictions import read_restrictions
 from pstrat.results.base import check_flag, stratum_index, tidy_frame, wald_results
 from pstrat.results.fit import FitResults
+from pstrat.results.power import PowerResults
 
 
 class CoefficientResults(FitResults):
@@ -173,6 +176,47 @@ class ParameterResults(CoefficientResults):
     def f_test(self, r_matrix: Any) -> Any:
         """The F test of linear restrictions: `wald_test` with ``use_f=True``."""
         return self.wald_test(r_matrix, use_f=True)
+
+    @checks_keywords
+    def power(
+        self, *, effect: Any = None, n: Any = None, power: Any = None, alpha: float = 0.05
+    ) -> PowerResults:
+        """Plan a trial like this one: give two of `effect`, `n` and `power`, and get the third.
+
+        Each standard error is scaled by the square root of the ratio of sizes. Clusters and blocks
+        keep their sizes and grow in number, and the degrees of freedom grow with them.
+
+        Parameters
+        ----------
+        effect : float or array_like, optional
+            The smallest effect that would matter, in the outcome's units.
+        n : float or array_like, optional
+            The number of patients in both arms together, counted as `nobs` is.
+        power : float or array_like, optional
+            The chance of a significant result in the effect's direction. Sequences are crossed.
+        alpha : float
+            The level of the two-sided test.
+
+        Returns
+        -------
+        PowerResults
+            With rows for each stratum.
+
+        See Also
+        --------
+        pstrat.power : Plan from assumptions, without a pilot.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> data = pstrat.datasets.simulate(n=200, complier=0.6, rng=1)
+        >>> pilot = pstrat.psmodel("y ~ x1 | s | z", data, score_model="penalized").fit()
+        >>> pilot.power(effect=0.3, power=0.8).tidy()["stratum"].tolist()
+        ['complier', 'never']
+        """
+        question, effects = Question.read(effect, n, power, alpha), self._effects
+        labels = dict(zip(self._index, self.exhibit().rows["stratum"], strict=True))
+        return PowerResults(plans_from_pilot(self.record, effects, labels, question))
 
     def _wald(self, estimates: Estimates) -> Wald:
         check_joint_test(self.setting, test := wald(estimates))
