@@ -133,13 +133,14 @@ def _describe(
     wider = dict(zip(design.targets, after - before > 1e-9 * np.ptp(study.outcomes), strict=True))
     idle = [u.name for u, share in explained.items() if wider[u] or share < _LITTLE]
     if idle:
+        within = " within the groups of by=" * (labels is not None)
         tell(
             model_warning(
                 "idle-bound-covariates",
                 "The covariates do little or nothing to narrow the bounds for "
                 f"{listing(names.strata(design, idle))}: they explain too little of "
-                f"{names.outcome}, or not its extremes. The bounds are still valid. Report the "
-                "analysis that was planned, since picking the narrowest of several makes the "
+                f"{names.outcome}{within}, or not its extremes. The bounds are still valid. Report "
+                "the analysis that was planned, since picking the narrowest of several makes the "
                 "interval too short.",
                 strata=idle,
             )

@@ -79,6 +79,17 @@ class BoundsResults(FitResults):
         -------
         DataFrame
             The lower limit in column 0 and the upper in column 1.
+
+        See Also
+        --------
+        bounds : The estimated bounds, which these intervals widen.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> res = pstrat.psmodel("y ~ 1 | s | z", pstrat.datasets.simulate(rng=1)).bounds()
+        >>> bool((res.conf_int(alpha=0.1)[0] < res.bounds["lower"]).all())
+        True
         """
         return pd.DataFrame(
             np.column_stack(imbens_manski(self.record.estimates, check_alpha(alpha))), self._index
