@@ -14,7 +14,7 @@ from pstrat.errors import (
 )
 from pstrat.model import PSModel, psmodel
 from pstrat.notes import Note
-from pstrat.results.balance import BalanceResults, ProfileResults
+from pstrat.results.balance import BalanceResults
 from pstrat.results.base import Results, load
 from pstrat.results.bounds import BoundsResults
 from pstrat.results.compare import ComparisonResults
@@ -25,6 +25,7 @@ from pstrat.results.instrumental import IVResults
 from pstrat.results.moderators import ModeratorResults
 from pstrat.results.pooled import PooledResults, pool
 from pstrat.results.power import PowerResults, power
+from pstrat.results.profile import ProfileResults
 from pstrat.results.scores import ScoreResults
 from pstrat.results.sensitivity import SensitivityResults
 from pstrat.results.subgroups import SubgroupResults

@@ -34,6 +34,7 @@ MOVED = {
     "inference.sensitivity.Block": "inference.grids.Block",
     "results.background.Aside": "compat.OldAside",
     "results.background.Background": "compat.OldBackground",
+    "results.balance.ProfileResults": "results.profile.ProfileResults",
     "results.curves._Kind": "compat.OldTuple",
     "results.scores._Outline": "compat.OldTuple",
     "results.storage.Removed": "compat.Removed",

@@ -12,7 +12,6 @@ from pstrat.analyses.background import OF_OUTCOME
 from pstrat.analyses.record import FitRecord
 from pstrat.analyses.setting import Setting
 from pstrat.checks.inference import undefined_replicates
-from pstrat.checks.ranges import impossible_profile
 from pstrat.errors import PStratError
 from pstrat.estimators import design_stage
 from pstrat.inference.estimates import Estimates
@@ -31,7 +30,7 @@ from pstrat.strata import Stratum
 # noise that no first-order covariance describes, so the joint test leaves it out.
 _LEAST_VARIANCE = 0.05
 # On the boundary a covariate's weight vanishes from both arms, but only to within convergence.
-_NOISE = 1e-6
+NOISE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,50 +49,26 @@ class Balance(FitRecord):
         return wald(self.standardized, _LEAST_VARIANCE)
 
 
-@dataclass(frozen=True)
-class Profile(FitRecord):
-    """Means, by stratum and then covariate."""
-
-    covariates: list[str]
-    means: Estimates
-    standardized: Estimates
-
-
 def covariate_balance(study: PreparedStudy, inference: Inference, formula: str | None) -> Balance:
-    covariates, (columns, centres, scales) = _functions(study, formula)
+    covariates, (columns, centres, scales) = standardized_functions(study, formula)
     strata = study.design.targets
     # The means go without influence values, which would be twice as many as the gaps'.
     means = evaluate(
         functools.partial(design_stage.balanced_means, columns), inference.scored.stages()
     )
     standardized = inference(functools.partial(design_stage.balanced_gaps, columns))
-    standardized = standardized.without_noise(_NOISE)
+    standardized = standardized.without_noise(NOISE)
     gaps = standardized.linear(np.diag(np.tile(scales, len(strata))))
     by_arm = means.reshape(len(strata), 2, -1) * scales + centres
-    by_arm[np.abs(by_arm) < _NOISE * scales] = 0.0
+    by_arm[np.abs(by_arm) < NOISE * scales] = 0.0
     before = np.ravel([design_stage.unweighted_gaps(columns, study.sample, u) for u in strata])
     treated, control = by_arm[:, 0].ravel(), by_arm[:, 1].ravel()
-    tell(_undefined(study, strata, covariates, gaps))
+    tell(undefined_by_covariate(study, strata, covariates, gaps))
     setting = Setting.of(study, inference).without(*OF_OUTCOME)
     return Balance(setting, covariates, gaps, standardized, treated, control, before)
 
 
-def stratum_profile(study: PreparedStudy, inference: Inference, formula: str | None) -> Profile:
-    covariates, (columns, centres, scales) = _functions(study, formula)
-    strata = study.design.strata
-    standardized = inference(functools.partial(design_stage.stratum_means, columns))
-    scaled = standardized.linear(np.diag(np.tile(scales, len(strata))))
-    means = scaled.moved_to(scaled.value + np.tile(centres, len(strata)))
-    means = means.without_noise(_NOISE * np.tile(scales, len(strata)))
-    by_stratum = standardized.value.reshape(len(strata), -1)
-    tell(_undefined(study, strata, covariates, means))
-    tell(impossible_profile(study, covariates, by_stratum, columns))
-    return Profile(
-        Setting.of(study, inference).without(*OF_OUTCOME), covariates, means, standardized
-    )
-
-
-def _functions(
+def standardized_functions(
     study: PreparedStudy, formula: str | None
 ) -> tuple[list[str], design_stage.Standardized]:
     names, columns = study.functions(formula, caller_scope())
@@ -102,7 +77,7 @@ def _functions(
     return names, design_stage.Standardized.of(columns, study.sample)
 
 
-def _undefined(
+def undefined_by_covariate(
     study: PreparedStudy, strata: Sequence[Stratum], covariates: list[str], estimates: Estimates
 ) -> Iterator[Note]:
     names = [u.name for u in strata for _ in covariates]

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pstrat.analyses.balance import Balance, Profile
+from pstrat.analyses.balance import Balance
 from pstrat.display import plots
-from pstrat.display.numbers import numbers
 from pstrat.display.tables import Table, decimals_for, fixed, number
 from pstrat.errors import checks_keywords, choose
 from pstrat.notes import Note, aside, remark
@@ -123,69 +122,3 @@ class BalanceResults(FitResults):
             "Imbalance suggests a wrong score model: add powers or interactions. Balance "
             "cannot confirm principal ignorability.",
         )
-
-
-class ProfileResults(FitResults):
-    """The mean of each covariate in each stratum.
-
-    The means are augmented by the score model's residuals, so in a randomized trial they hold
-    even if that model is wrong, except under an odds ratio. By chance one can fall outside its
-    covariate's range, which gives a warning.
-    """
-
-    record: Profile
-    _title = "Stratum Profiles"
-    _caption = "Covariate means by stratum"
-    _heading = "Mean"
-
-    @property
-    def means(self) -> pd.DataFrame:
-        """The means, covariates by strata."""
-        return self._wide(self.record.means.value)
-
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors of `means`."""
-        return self._wide(self.record.means.std_error())
-
-    @checks_keywords
-    def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw each stratum's standardized means with 95% intervals, and return the axes."""
-        rows = self._with_terms_shown(tidy_frame(self._index, self.record.standardized, 0.05))
-        label = "Stratum mean less sample mean, in standard deviations"
-        return plots.dots(ax, rows, self._styles, "estimate", label, guide=None)
-
-    def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
-        return self.tidy(alpha).drop(columns="p_value")  # nobody asks whether a mean is zero
-
-    def _wide(self, values: Any) -> pd.DataFrame:
-        strata = [u.name for u in self.setting.design.strata]
-        return pd.DataFrame(values.reshape(len(strata), -1).T, self.record.covariates, strata)
-
-    def _tidy(self, alpha: float) -> pd.DataFrame:
-        return tidy_frame(self._index, self.record.means, alpha)
-
-    def _tables(self, alpha: float) -> list[Table]:
-        rows = []
-        for name, means, errors in zip(
-            self.record.covariates, self.means.to_numpy(), self.bse.to_numpy(), strict=True
-        ):
-            decimals = decimals_for(errors)
-            rows.append(
-                [
-                    self._label(name),
-                    *(
-                        numbers("{} ({})", pair, decimals)
-                        for pair in zip(means, errors, strict=True)
-                    ),
-                ]
-            )
-        header = ["covariate", *(self._styles[name].label for name in self.means.columns)]
-        return [Table("Means (standard errors)", header, rows)]
-
-    def _methods(self) -> dict[str, str | None]:
-        return {}
-
-    @property
-    def _index(self) -> dict[str, Any]:
-        return crossed(self.setting.design.strata, covariate=self.record.covariates)

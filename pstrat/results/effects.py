@@ -26,7 +26,7 @@ from pstrat.compat import Removed
 from pstrat.display.tables import Table, decimals_for, fixed, number
 from pstrat.errors import checks_keywords
 from pstrat.inference.estimates import BootstrapEstimates
-from pstrat.results.balance import BalanceResults, ProfileResults
+from pstrat.results.balance import BalanceResults
 from pstrat.results.base import stratum_index
 from pstrat.results.bounds import BoundsResults
 from pstrat.results.compare import ComparisonResults
@@ -36,6 +36,7 @@ from pstrat.results.curves import (
 )
 from pstrat.results.moderators import ModeratorResults
 from pstrat.results.parameters import ParameterResults
+from pstrat.results.profile import ProfileResults
 from pstrat.results.scores import ScoreResults
 from pstrat.results.sensitivity import SensitivityResults
 from pstrat.results.subgroups import SubgroupResults

@@ -10,7 +10,7 @@ import numpy as np
 
 from pstrat.analyses import pooling
 from pstrat.analyses.background import OF_OUTCOME, OF_SCORES
-from pstrat.analyses.balance import Balance, Profile
+from pstrat.analyses.balance import Balance
 from pstrat.analyses.bounds import Bounds
 from pstrat.analyses.compare import Comparison
 from pstrat.analyses.contrasts import ExclusionTest, LogRatios, hazard_remarks, hazard_setting
@@ -19,6 +19,7 @@ from pstrat.analyses.effects import PrincipalEffects
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.instrumental import InstrumentedEffect, iv_setting
 from pstrat.analyses.moderators import Moderation
+from pstrat.analyses.profile import Profile
 from pstrat.analyses.scores import FittedScores, ScoreStage, WeightSpread
 from pstrat.analyses.sensitivity import as_record
 from pstrat.analyses.setting import CellFacts, Setting

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pstrat.analyses.balance import covariate_balance, stratum_profile
+from pstrat.analyses.balance import covariate_balance
+from pstrat.analyses.profile import stratum_profile
 from pstrat.analyses.record import gathered
 from pstrat.analyses.scores import (
     FittedScores,
@@ -27,9 +28,10 @@ from pstrat.estimators.stages import ScoredSample
 from pstrat.inputs.frames import Frame
 from pstrat.notes import Note, aside
 from pstrat.numerics.tracing import plain
-from pstrat.results.balance import BalanceResults, ProfileResults
+from pstrat.results.balance import BalanceResults
 from pstrat.results.base import stratum_index, tidy_frame
 from pstrat.results.fit import FitResults
+from pstrat.results.profile import ProfileResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
