@@ -1,4 +1,4 @@
-"""Covariates by stratum: their balance between the arms, and their means."""
+"""The balance of covariates between the arms, stratum by stratum."""
 
 from __future__ import annotations
 
@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pstrat.analyses.background import OF_OUTCOME
+from pstrat.analyses.factors import large_factors
 from pstrat.analyses.record import FitRecord
 from pstrat.analyses.setting import Setting
+from pstrat.analyses.specification import SpecificationTest, explained_variation, specification_test
 from pstrat.checks.inference import undefined_replicates
 from pstrat.errors import PStratError
 from pstrat.estimators import design_stage
@@ -31,11 +33,17 @@ from pstrat.strata import Stratum
 _LEAST_VARIANCE = 0.05
 # On the boundary a covariate's weight vanishes from both arms, but only to within convergence.
 NOISE = 1e-6
+_NOT_STORED = SpecificationTest(
+    reason="an earlier release stored these results without it. Call balance() again on the fit"
+)
 
 
 @dataclass(frozen=True)
 class Balance(FitRecord):
-    """Treated less control, by stratum and then covariate. `before` is without the weights."""
+    """Treated less control, by stratum and then covariate. `before` is without the weights.
+
+    `explained` is the scores' adjusted R-squared for the intermediate, where it matters.
+    """
 
     covariates: list[str]
     gaps: Estimates
@@ -43,10 +51,27 @@ class Balance(FitRecord):
     treated: Array
     control: Array
     before: Array
+    specification: SpecificationTest = _NOT_STORED
+    explained: float | None = None
 
     @property
     def joint(self) -> Wald:
         return wald(self.standardized, _LEAST_VARIANCE)
+
+    @property
+    def ordinary(self) -> Array:
+        """Marks the differences that are not in a level of a large factor."""
+        marks = np.ones(len(self.covariates), dtype=bool)
+        for places in large_factors(self.covariates).values():
+            marks[places] = False
+        return np.tile(marks, len(self.setting.design.targets))
+
+    @property
+    def ordinary_joint(self) -> Wald:
+        """Without large factors, whose many small levels make `joint` reject right models."""
+        if self.ordinary.all():
+            return self.joint
+        return wald(self.standardized.take(np.flatnonzero(self.ordinary)), _LEAST_VARIANCE)
 
 
 def covariate_balance(study: PreparedStudy, inference: Inference, formula: str | None) -> Balance:
@@ -65,7 +90,9 @@ def covariate_balance(study: PreparedStudy, inference: Inference, formula: str |
     treated, control = by_arm[:, 0].ravel(), by_arm[:, 1].ravel()
     tell(undefined_by_covariate(study, strata, covariates, gaps))
     setting = Setting.of(study, inference).without(*OF_OUTCOME)
-    return Balance(setting, covariates, gaps, standardized, treated, control, before)
+    scored = inference.scored.design_stage
+    checks = specification_test(study, scored), explained_variation(scored)
+    return Balance(setting, covariates, gaps, standardized, treated, control, before, *checks)
 
 
 def standardized_functions(

@@ -1,22 +1,28 @@
-"""Covariates by stratum: their balance between the arms, and their means."""
+"""The balance of covariates between the arms, and the test of the score model's form."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pstrat.analyses.balance import Balance
+from pstrat.analyses.factors import folded, large_factors, plain_name
 from pstrat.display import plots
+from pstrat.display.axes import GREY
 from pstrat.display.tables import Table, decimals_for, fixed, number
-from pstrat.errors import checks_keywords, choose
+from pstrat.errors import PStratError, checks_keywords, choose
 from pstrat.notes import Note, aside, remark
 from pstrat.results.base import crossed, tidy_frame, wald_results, wald_sentence
 from pstrat.results.fit import FitResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+#: Scores that explain less of the intermediate's variation than this barely predict the strata.
+_LITTLE_EXPLAINED = 0.02
 
 
 class BalanceResults(FitResults):
@@ -25,6 +31,24 @@ class BalanceResults(FitResults):
     Under a right score model each is zero but for chance. `tidy` adds ``mean_treated``,
     ``mean_control``, ``std_diff_before`` and ``std_diff_after``. A standardized difference is
     over the covariate's standard deviation in the whole sample, the same before and after.
+
+    A logit nearly balances its own terms whether or not it is right, so the summary also has
+    `specification_test`, of terms that the model lacks. The summary, the table and the plots fold
+    a factor of over 10 levels into its least balanced level.
+
+    See Also
+    --------
+    ScoreResults.balance : Makes these results.
+    ProfileResults : Describes the strata by the same covariates.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> scores = pstrat.psmodel("~ age + copd | vaccinated | encouraged", flu).fit_scores()
+    >>> balance = scores.balance()
+    >>> bool(balance.joint_test.pvalue > 0.05)
+    True
     """
 
     record: Balance
@@ -34,8 +58,49 @@ class BalanceResults(FitResults):
 
     @property
     def joint_test(self) -> Any:
-        """The test that all differences are zero: statsmodels' ``ContrastResults``."""
+        """The test that all differences are zero: statsmodels' ``ContrastResults``.
+
+        It rejects far too often if a factor has many small levels, which the summary's test
+        therefore leaves out.
+        """
         return wald_results(self.record.joint)
+
+    @property
+    def specification_test(self) -> Any:
+        """The test of terms that the score model lacks: statsmodels' ``ContrastResults``.
+
+        It is a score test of the covariates' squares and products, and of the square of the fitted
+        log odds, whatever formula `balance` was given. It takes about one coefficient for each 10
+        rows, and at most about 60: squares first, then products of the strongest covariates. With
+        clusters or weights it has Rao and Scott's correction. Where there is nothing to test, as
+        with a learner or one binary covariate, it raises `PStratError`.
+
+        See Also
+        --------
+        worst_term : The term to add if it rejects.
+        joint_test : The test of the differences in the table.
+
+        Examples
+        --------
+        >>> import numpy as np, pstrat
+        >>> trial = pstrat.datasets.simulate("strong", n=2000, rng=1)
+        >>> trial["s"] *= np.abs(trial["x1"]) < 1.5
+        >>> balance = pstrat.psmodel("~ x1 + x2 | s | z", trial).fit_scores().balance()
+        >>> bool(balance.specification_test.pvalue < 0.001), balance.worst_term
+        (True, 'I(x1^2)')
+        """
+        test = self.record.specification
+        if test.joint is None:
+            raise PStratError(f"There is no specification test: {test.reason}.")
+        return wald_results(test.joint)
+
+    @property
+    def worst_term(self) -> str | None:
+        """The square or product that the score model most lacks, as a formula writes it.
+
+        Add it only if `specification_test` rejects. It is None if no such term was tested.
+        """
+        return next(iter(self.record.specification.terms), None)
 
     @checks_keywords
     def plot(self, ax: Axes | None = None, *, kind: str = "t") -> Axes:
@@ -52,18 +117,55 @@ class BalanceResults(FitResults):
         -------
         matplotlib.axes.Axes
         """
-        rows = self._with_terms_shown(self.tidy())
+        rows, gaps = self._with_terms_shown(self._folded(0.05)), self.record.gaps
         if choose("kind", kind, ("t", "love")) == "t":
             label = "Balance t-statistic (dashed: 5% critical values)"
-            return plots.dots(
-                ax, rows, self._styles, "statistic", label, self.record.gaps.critical_value(0.05)
+            among = rows["among"].to_numpy()[: len(rows) // len(self.setting.design.targets)]
+            if (among == 1).all():
+                guide = gaps.critical_value(0.05)
+                return plots.dots(ax, rows, self._styles, "statistic", label, guide)
+            # The worst of many levels has a critical value of its own.
+            ax = plots.dots(
+                ax,
+                rows.assign(conf_low=np.nan, conf_high=np.nan),
+                self._styles,
+                "statistic",
+                label,
+                None,
             )
+            edges = np.repeat([gaps.critical_value(0.05 / count) for count in among.tolist()], 2)
+            places = np.repeat(np.arange(len(among) + 1) - 0.5, 2)[1:-1]
+            for side in (-edges, edges):
+                ax.plot(side, places, color=GREY, linewidth=0.8, linestyle="--")
+            return ax
         label = "Standardized difference, treated less control (dashed: 0.1)"
         return plots.dots(ax, rows, self._styles, "std_diff_after", label, 0.1, "std_diff_before")
 
     def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
         means = {"mean_treated": "treated", "mean_control": "control"}
-        return self.tidy(alpha).rename(columns=means)
+        return self._folded(alpha).drop(columns="among").rename(columns=means)
+
+    def _folded(self, alpha: float) -> pd.DataFrame:
+        """The tidy rows with one level of each large factor, which is the worst `among` many.
+
+        That level's p-value and interval have Bonferroni's correction for all of them.
+        """
+        record, rows = self.record, self._tidy(alpha).assign(among=1)
+        covariates, gaps = record.covariates, record.gaps
+        kept = [covariates[j] for j in folded(covariates, rows["statistic"].to_numpy())]
+        rows = rows[rows["covariate"].isin(kept)].copy()
+        for places in large_factors(covariates).values():
+            (worst,), count = {covariates[j] for j in places}.intersection(kept), len(places)
+            own = rows[rows["covariate"] == worst]
+            margin = gaps.critical_value(alpha / count) * own["std_error"]
+            rows.loc[own.index] = own.assign(
+                covariate=f"{plain_name(self.setting.names, worst)} (worst of {count:,})",
+                p_value=(own["p_value"] * count).clip(upper=1.0),
+                conf_low=own["estimate"] - margin,
+                conf_high=own["estimate"] + margin,
+                among=count,
+            )
+        return rows.reset_index(drop=True)
 
     def _methods(self) -> dict[str, str | None]:
         return {"Score model": self.setting.score_model}
@@ -79,7 +181,7 @@ class BalanceResults(FitResults):
         )
 
     def _tables(self, alpha: float) -> list[Table]:
-        frame, rows = self._shown(self._tidy(alpha)), []
+        frame, rows = self._shown(self._folded(alpha)), []
         for row in frame.to_dict("records"):
             decimals = decimals_for([row["std_error"] * 10])
             means = [number(row[key], decimals) for key in ("mean_treated", "mean_control")]
@@ -98,14 +200,55 @@ class BalanceResults(FitResults):
         return [Table("Weighted means and standardized differences", header, rows, labels=2)]
 
     def _sentences(self, alpha: float) -> Iterator[str]:
-        gaps = self.record.gaps
-        flagged, count = int((gaps.p_value() < alpha).sum()), len(gaps.value)
-        yield (
-            f"{flagged} of {count} differences {'has' if flagged == 1 else 'have'} p < "
-            f"{alpha:g}; chance alone would give about {alpha * count:.1f}."
+        record = self.record
+        gaps, ordinary = record.gaps, record.ordinary
+        flagged, count = int((gaps.p_value()[ordinary] < alpha).sum()), int(ordinary.sum())
+        factors = [plain_name(self.setting.names, t) for t in large_factors(record.covariates)]
+        aside_from = f", apart from {' and '.join(factors)}" * bool(factors)
+        if count:
+            yield (
+                f"{flagged} of {count} differences {'has' if flagged == 1 else 'have'} p < "
+                f"{alpha:g}{aside_from}; chance alone would give about {alpha * count:.1f}."
+            )
+        if (gaps.std_error()[ordinary] > 0).any():
+            yield f"Joint test of balance{aside_from}: {wald_sentence(record.ordinary_joint)}."
+        yield self._specification(alpha)
+        is_weak = record.explained is not None and record.explained < _LITTLE_EXPLAINED
+        if is_weak and not self._is_misspecified(alpha):  # or a missing term may predict them
+            yield (
+                "In this model the covariates barely predict the strata: beyond chance, they "
+                f"explain {max(record.explained or 0, 0):.1%} of the variation in "
+                f"{self.setting.names.intermediate} within the arms. Good balance then says "
+                "little, and principal ignorability comes close to assuming that strata which "
+                "share a cell have the same mean outcome there, with no adjustment. Add baseline "
+                "predictors of the strata if there are any, and report "
+                f"{'sensitivity() or ' * bool(self.setting.design.switcher)}bounds()."
+            )
+
+    def _specification(self, alpha: float) -> str:
+        test = self.record.specification
+        if test.joint is None:
+            return f"There is no specification test: {test.reason}."
+        count = len(test.terms)
+        kinds = "square or product" if count == 1 and test.complete else "squares or products"
+        tested = [f"{count} {'of the possible ' * (not test.complete)}{kinds}"] * bool(count)
+        tested += ["the scores' own curvature"] * test.curvature
+        finding = (
+            f"Specification test of terms that the score model lacks ({', and '.join(tested)}): "
+            f"{wald_sentence(test.joint)}."
         )
-        if (gaps.std_error() > 0).any():
-            yield f"Joint test of balance: {wald_sentence(self.record.joint)}."
+        if not self._is_misspecified(alpha):
+            return finding
+        advice = "Give the covariates more freedom, with splines or interactions,"
+        if count:
+            advice = f"Add the worst term, {self.worst_term}, to the covariates"
+        return (
+            f"{finding} The score model seems wrong, which can bias the effects. {advice} and "
+            "test again."
+        )
+
+    def _is_misspecified(self, alpha: float) -> bool:
+        return bool(self.record.specification.joint and self.specification_test.pvalue < alpha)
 
     def _remarks(self, alpha: float) -> Iterator[Note]:
         yield remark("weighted-means", "Treated and control are weighted means.")
@@ -114,6 +257,16 @@ class BalanceResults(FitResults):
             "Before and after are their difference, without and with the weights, over the "
             "covariate's standard deviation in the whole sample.",
         )
+        for term, places in large_factors(self.record.covariates).items():
+            text = (
+                f"Of the {len(places):,} indicators of {plain_name(self.setting.names, term)}, "
+                f"only the least balanced is shown, with Bonferroni's correction for their number."
+            )
+            rest = (
+                "tidy() has them all, uncorrected. So has joint_test, which rejects far too often "
+                "when the levels are small."
+            )
+            yield aside("large-factor", f"{text} {rest}", text)
         if self.setting.learned:
             text = "The tests hold the learners' predictions fixed, so they are only a guide."
             yield remark("fixed-learners", text)
