@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pstrat.analyses.balance import covariate_balance
+from pstrat.analyses.factors import large_factors, plain_name
 from pstrat.analyses.profile import stratum_profile
 from pstrat.analyses.record import gathered
 from pstrat.analyses.scores import (
@@ -21,7 +22,7 @@ from pstrat.analyses.scores import (
 )
 from pstrat.compat import Removed
 from pstrat.display import plots
-from pstrat.display.tables import Table, fixed
+from pstrat.display.tables import Table, fixed, number
 from pstrat.errors import checks_keywords
 from pstrat.estimators import design_stage
 from pstrat.estimators.stages import ScoredSample
@@ -46,6 +47,19 @@ class ScoreResults(FitResults):
     ----------
     model : PSModel
         The model that was fitted.
+
+    See Also
+    --------
+    PSModel.fit_scores : Makes these results.
+    BalanceResults, ProfileResults : Check the scores, and describe the strata.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> scores = pstrat.psmodel("~ age + copd | vaccinated | encouraged", flu).fit_scores()
+    >>> list(scores.params.index), list(scores.params.columns)
+    (['Intercept', 'age', 'copd'], ['always', 'never'])
     """
 
     _title = "Principal Scores"
@@ -124,6 +138,18 @@ class ScoreResults(FitResults):
         -------
         DataFrame
             A column for each stratum; NaN on rows that lack a covariate.
+
+        See Also
+        --------
+        scores : Those of the rows that were fitted.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> flu = pstrat.datasets.flu_shot.load()
+        >>> scores = pstrat.psmodel("~ age + copd | vaccinated | encouraged", flu).fit_scores()
+        >>> scores.predict({"age": [50, 80], "copd": [0, 1]}).sum(axis=1).round(6).tolist()
+        [1.0, 1.0]
         """
         if newdata is None:
             return self.scores
@@ -144,6 +170,18 @@ class ScoreResults(FitResults):
         Returns
         -------
         BalanceResults
+
+        See Also
+        --------
+        BalanceResults.specification_test : The test of terms that the model lacks.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> flu = pstrat.datasets.flu_shot.load()
+        >>> scores = pstrat.psmodel("~ age + copd | vaccinated | encouraged", flu).fit_scores()
+        >>> scores.balance("age + I(age^2)").tidy()["covariate"].unique().tolist()
+        ['age', 'I(age^2)']
         """
         study, inference, notes = self._stage
         return BalanceResults(gathered(notes, lambda: covariate_balance(study, inference, formula)))
@@ -160,6 +198,18 @@ class ScoreResults(FitResults):
         Returns
         -------
         ProfileResults
+
+        See Also
+        --------
+        pstrat.table : Lays the profile out for a paper.
+
+        Examples
+        --------
+        >>> import pstrat
+        >>> flu = pstrat.datasets.flu_shot.load()
+        >>> scores = pstrat.psmodel("~ age + copd | vaccinated | encouraged", flu).fit_scores()
+        >>> scores.profile("age").means.shape
+        (1, 3)
         """
         study, inference, notes = self._stage
         return ProfileResults(gathered(notes, lambda: stratum_profile(study, inference, formula)))
@@ -249,12 +299,32 @@ class ScoreResults(FitResults):
         weights = Table("Weights", header, rows, labels=2)
         if not self.record.equations:
             return [weights]
-        frame, labels = self._tidy(alpha), ["equation", "covariate"]
+        frame, labels = self._manuscript_rows(alpha), ["equation", "covariate"]
         frame["equation"] = self._shown(frame)["stratum"]
-        return [
-            self._table(self._caption, frame, labels, alpha, name="coef", common_scale=False),
-            weights,
-        ]
+        coefficients = self._table(
+            self._caption, frame, labels, alpha, name="coef", common_scale=False
+        )
+        return [coefficients, *self._large_factors(), weights]
+
+    def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
+        rows, terms = self.tidy(alpha), self.record.terms
+        hidden = [terms[j] for places in large_factors(terms).values() for j in places]
+        return rows[~rows["covariate"].isin(hidden)].reset_index(drop=True)
+
+    def _large_factors(self) -> list[Table]:
+        """A line for each large factor in each equation, with the spread of its coefficients."""
+        if not (factors := large_factors(self.record.terms)):
+            return []
+        names, rows = self.setting.names, []
+        params = self.params.where(np.isfinite(self.bse))
+        for equation, shown in zip(params, names.strata(self.setting.design, params), strict=True):
+            for term, places in factors.items():
+                own = params[equation].iloc[places]
+                spread = [number(value, 2) for value in own.quantile([0, 0.5, 1])]
+                counts = [f"{len(own):,}", f"{own.isna().sum():,}"]
+                rows.append([shown, plain_name(names, term), *counts, *spread])
+        header = ["equation", "factor", "coefs", "infinite", "least", "median", "greatest"]
+        return [Table("Large factors: the range of their finite coefficients", header, rows, 2)]
 
     def _remarks(self, alpha: float) -> Iterator[Note]:
         yield aside(
@@ -262,3 +332,11 @@ class ScoreResults(FitResults):
             "The effective size is Kish's. The largest weight is relative to the cell's mean "
             "weight.",
         )
+        for term, places in (
+            large_factors(self.record.terms).items() if self.record.equations else ()
+        ):
+            text = (
+                f"Each equation also has {len(places):,} coefficients for "
+                f"{plain_name(self.setting.names, term)}, which are not listed."
+            )
+            yield aside("large-factor", f"{text} tidy() has them all.", text)

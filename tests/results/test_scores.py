@@ -114,3 +114,41 @@ def test_predict_with_other_levels(data):
 def test_predict_refuses_a_term_that_depends_on_the_other_rows(data, term):
     with refused("depends on the other rows"):
         scores_of(data, term).predict(data[:50])
+
+
+@pytest.fixture(scope="module")
+def with_sites():
+    data = worlds.trial(1500, 1).assign(site=np.arange(1500) % 15)
+    return scores_of(data, "x1 + x2 + C(site)", score_model="penalized")
+
+
+def test_the_scores_fold_a_large_factor(with_sites):
+    coefficients, factors, _ = with_sites.report().tables
+    assert [row[1] for row in coefficients.rows] == ["Intercept", "x1", "x2"] * 2
+    own = with_sites.params["never"].iloc[3:]
+    spread = [f"{value:.2f}" for value in (own.min(), own.median(), own.max())]
+    assert factors.rows[1] == ["never", "site", "14", "0", *spread]
+    assert "14 coefficients for site" in " ".join(with_sites.exhibit().notes)
+    assert (len(with_sites.exhibit().rows), len(with_sites.tidy())) == (6, 34)
+
+
+def test_balance_folds_a_large_factor_into_its_worst_level(with_sites):
+    balance = with_sites.balance()
+    rows, shown = balance.tidy(), balance.exhibit().rows
+    levels = rows[rows["covariate"].str.contains("site")]
+    worst = levels.loc[levels["p_value"].idxmin()]
+    label = f"site: {worst['covariate'][10:-1]} (worst of 14)"
+    assert list(shown["covariate"]) == ["x1", "x2", label] * 3
+    line = shown[(shown["covariate"] == label) & (shown["stratum"] == worst["stratum"])].iloc[0]
+    assert line["p_value"] == pytest.approx(min(14 * worst["p_value"], 1))
+    assert line["conf_low"] == pytest.approx(balance.tidy(0.05 / 14)["conf_low"][worst.name])
+    for kind in ("t", "love"):
+        assert [t.get_text() for t in balance.plot(kind=kind).get_yticklabels()][2:] == [label]
+    assert balance.plot().lines[-1].get_xdata() == pytest.approx([1.96] * 4 + [2.914] * 2, 1e-3)
+
+
+def test_the_count_and_the_joint_test_leave_a_large_factor_out(with_sites):
+    text, without = words(with_sites.balance()), with_sites.balance("x1 + x2").joint_test
+    assert "of 6 differences" in text
+    assert f"apart from site: chi2({without.df_denom}) = {without.statistic:.2f}" in text
+    assert "Joint test" not in words(with_sites.balance("C(site)"))
