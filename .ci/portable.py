@@ -65,6 +65,7 @@ def models(data: pd.DataFrame) -> dict[str, pstrat.PSModel]:
         "plain": psmodel(FORMULA, data),
         "series": psmodel(FORMULA, data, groups=data["site"][::-1], weights=data["age"] / 50),
         "subset": psmodel(FORMULA, data.set_index(["site", "seen"]), subset="x1 > -1.5"),
+        "blocks": psmodel(FORMULA, data, blocks=data["band"]),
         "formulaic": psmodel(f"y ~ {TERMS} | s | z", data),
         "patsy": psmodel(f"y ~ {TERMS} | s | z", data, engine="patsy"),
         "nullable": psmodel(FORMULA, data.convert_dtypes()),

@@ -118,7 +118,7 @@ def lost_to_blanks(
         if values[~regained].nunique() < 2 <= values.nunique():
             raise PStratError(f"{text} As it stands, all the other rows have the same value.")
     if is_survival or count >= _COMMON * among.sum():
-        return [blank_warning(text, blanks.names, count)]
+        return [blank_text(text, blanks.names, count)]
     return (
         []
         if expression.is_column
@@ -126,7 +126,7 @@ def lost_to_blanks(
     )
 
 
-def blank_warning(text: str, names: list[str], count: int) -> Note:
+def blank_text(text: str, names: list[str], count: int) -> Note:
     shown = f"A blank {' or '.join(names)} was taken as missing on {count:,} rows."
     return data_warning("blank-text", text, shown, columns=names, rows=count)
 

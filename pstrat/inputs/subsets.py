@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from pstrat.errors import PStratError, brief, listing, shortened
-from pstrat.inputs.blanks import Blanks, blank_warning, is_flag
-from pstrat.inputs.columns import floats, typed, typed_result
+from pstrat.inputs.blanks import Blanks, blank_text, is_flag
+from pstrat.inputs.columns import as_factor, floats, is_factor, typed, typed_result
 from pstrat.inputs.containers import as_series, index_of
 from pstrat.inputs.expressions import Expression
 from pstrat.inputs.formula import Formula, Parser, columns_of
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.language.dates import as_dates
-from pstrat.inputs.language.operators import numbers
+from pstrat.inputs.language.operators import levels_of, numbers
 from pstrat.inputs.screening import check_comparisons
-from pstrat.inputs.value_labels import Notify, silent
+from pstrat.inputs.value_labels import Notify, check_labels, missing_codes, silent
 from pstrat.notes import aside, data_warning
 from pstrat.numerics.tracing import Array
 
@@ -84,6 +84,13 @@ def _evaluated(text: str, parser: Parser) -> tuple[Array, tuple[str, ...]]:
     condition, rows, engine = parser.condition(text), len(parser.frame), parser.engine
     columns = {name: _typed(name, condition, parser.frame) for name in condition.columns}
     check_comparisons(condition, columns, engine, parser.notify, is_role=True)
+    for name in (name for name in condition.columns if is_factor(columns[name])):
+        levels = levels_of(as_factor(columns[name]))
+        check_labels(
+            name,
+            [v for v in levels if not (missing_codes([v]) and repr(v) in condition.code)],
+            parser.notify,
+        )
     chosen = _truth_values(condition.evaluate(columns, engine, {}), rows)
     if chosen is None:
         raise PStratError(f"subset={brief(text)} is not true or false on each row. {_FORMS}")
@@ -98,7 +105,7 @@ def _evaluated(text: str, parser: Parser) -> tuple[Array, tuple[str, ...]]:
             message = blanks.explanation(count, f"subset={brief(text)} leaves out", spelling)
             if not (chosen == 1).any():
                 raise PStratError(f"{message} As it stands, it keeps none.")
-            parser.notify(blank_warning(message, blanks.names, count))
+            parser.notify(blank_text(message, blanks.names, count))
     return chosen, condition.columns
 
 

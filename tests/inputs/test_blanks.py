@@ -40,22 +40,24 @@ def offered(build):
     return re.search(r"like any other, write (.*?) instead", str(caught.value))[1]
 
 
-def survival(data, event):
-    return pstrat.psmodel(f"{event} ~ x1 | s | z", data).fit(horizon=6)
+def arrays(data, outcome="y", terms="x1", **options):
+    """All that a fit is computed from."""
+    sample = pstrat.psmodel(f"{outcome} ~ {terms} | s | z", data, **options)._study.sample
+    return [sample.outcome, sample.event, sample.observed, sample.x]
 
 
 @pytest.mark.parametrize("container", CONTAINERS.values(), ids=CONTAINERS)
 def test_in_a_subset_an_event_and_a_covariate(trial, container):
-    table = container(trial)
-    spelling = offered(lambda: fit(table, subset='REASON != "VIOLATION" & age > 30'))
-    expected = fit(trial.query('REASON != "VIOLATION" and age > 30'))
-    assert_same(fit(table, **eval(f"dict({spelling})")), expected)
-    spelling = offered(lambda: survival(table, 'Surv(t, REASON %in% c("DEATH"))'))
-    expected = survival(trial.assign(died=trial["REASON"] == "DEATH"), "Surv(t, died)")
-    assert_same(survival(table, spelling), expected)
-    spelling = offered(lambda: fit_on(table, "REASON"))
-    assert_same(fit_on(table, spelling), fit_on(trial.replace("", "none"), "REASON"))
-    assert_same(fit(table, subset='REASON == ""'), fit(trial[trial["REASON"] == ""]))
+    table, same = container(trial), np.testing.assert_equal
+    spelling = offered(lambda: arrays(table, subset='REASON != "VIOLATION" & age > 30'))
+    expected = arrays(trial.query('REASON != "VIOLATION" and age > 30'))
+    same(arrays(table, **eval(f"dict({spelling})")), expected)
+    spelling = offered(lambda: arrays(table, 'Surv(t, REASON %in% c("DEATH"))'))
+    expected = arrays(trial.assign(died=trial["REASON"] == "DEATH"), "Surv(t, died)")
+    same(arrays(table, spelling), expected)
+    spelling = offered(lambda: arrays(table, terms="REASON"))
+    same(arrays(table, terms=spelling), arrays(trial.replace("", "none"), terms="REASON"))
+    same(arrays(table, subset='REASON == ""'), arrays(trial[trial["REASON"] == ""]))
 
 
 @pytest.mark.parametrize(

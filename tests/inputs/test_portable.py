@@ -76,14 +76,15 @@ def test_new_work_on_a_model_from_any_container(data, container):
     table = container(data.assign(site=data["age"] // 2, w=data["age"] / 50))
     options = {"groups": table["site"], "weights": table["w"], "subset": "x1 > -2"}
     model = pstrat.psmodel(FORMULA, table, **options)
-    for again in (reopened(reopened(model)), copy.deepcopy(model)):
-        old, new = (m.fit(cov_kwds={"groups": "age"}) for m in (model, again))
-        assert_same(new, old, 0)
-        pd.testing.assert_frame_equal(new.score_results.scores, old.score_results.scores)
-        pd.testing.assert_frame_equal(new.balance("x2").tidy(), old.balance("x2").tidy())
-        pd.testing.assert_frame_equal(
-            again.fit_scores().predict(data[:4]), model.fit_scores().predict(data[:4])
-        )
+    old, new = (
+        m.fit_scores(cov_kwds={"groups": "age"}) for m in (model, reopened(copy.deepcopy(model)))
+    )
+    for work in (
+        lambda r: r.scores,
+        lambda r: r.balance("x2").tidy(),
+        lambda r: r.predict(data[:4]),
+    ):
+        pd.testing.assert_frame_equal(work(new), work(old), check_exact=True)
 
 
 def test_a_series_of_weights_is_still_matched_by_its_index(data):

@@ -55,8 +55,10 @@ def test_no_advice_inverts_the_events(trial, name, codes, written, meanings):
     assert ("competing" in message) == (len(meanings) > 1)
     offers = " or ".join(re.findall(r"write ([^.]*?) as the event", message)).split(" or ")
     for offer, causes in zip(offers, meanings, strict=True):
-        expected = survival(trial.assign(e=trial["cause"].isin(causes)), "Surv(t, e)")
-        assert_same(survival(table, f"Surv(t, {offer})"), expected)
+        study = pstrat.psmodel(f"Surv(t, {offer}) ~ 1 | s | z", table)._study
+        assert study.by_user_rows({"e": study.sample.event > 0})["e"].equals(
+            trial["cause"].isin(causes)
+        )
 
 
 def test_competing_events_are_named(trial):

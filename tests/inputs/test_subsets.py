@@ -141,3 +141,23 @@ def test_conditions_on_dates(data, container):
 def test_what_is_not_a_subset(data, subset, message):
     with refused(message):
         fit(data, subset=subset)
+
+
+def test_a_condition_on_text_as_people_type_it(data):
+    with warned("differ only by case"):
+        fit(data.assign(h=data["g"].mask(data.index == 5, "A")), subset='h != "a"')
+    assert "holds the text" not in words(fit(data.replace("c", "NA"), subset='g != "NA"'))
+    with refused("pd.to_datetime"):
+        fit(data.assign(day="31/01/2020"), subset='day > "2020-01-01"')
+
+
+def test_the_manuscripts_table_explains_every_row_left_out(data):
+    table = blanked(data, "x1", [0, 1, 2]).assign(w=np.where(data.index == 9, 0, 1))
+    table["why"] = np.select([data.index >= 590, data.index >= 500], ["moved", ""], "none")
+    results = fit(table, subset='why != "moved"', weights="w")
+    for shown in (results, results.balance(), results.bounds()):
+        text = " ".join(str(pstrat.table(shown)).split())
+        assert 'why != "moved" left out 100 of the 600 rows, 90 of them because' in text
+        assert "A blank why was taken as missing on 90 rows" in text
+        assert "Dropped for missing values (x1: 3)" in text
+        assert "Dropped for a weight of zero" in text

@@ -23,6 +23,11 @@ def is_temporal(value: Any) -> bool:
     )
 
 
+def is_written_date(value: Any) -> bool:
+    """Whether it is text that gives a date year first, the one form that is never ambiguous."""
+    return isinstance(value, str) and bool(_ISO.fullmatch(value))
+
+
 def as_dates(name: str, column: pd.Series, from_text: bool) -> pd.Series | None:
     """A column of dates or durations in pandas' own type; None if it holds anything else."""
     if column.dtype.kind in "biufc":
@@ -32,7 +37,7 @@ def as_dates(name: str, column: pd.Series, from_text: bool) -> pd.Series | None:
     codes, values = distinct(name, column)
     values = [(key(value) or None) if isinstance(value, str) else value for value in values]
     given = [value for value in values if value is not None]
-    is_text = from_text and all(isinstance(v, str) and _ISO.fullmatch(v) for v in given)
+    is_text = from_text and all(map(is_written_date, given))
     if not given or not (is_text or all(map(is_temporal, given))):
         return None
     convert = pd.Timedelta if _is_duration(given[0]) else pd.Timestamp
@@ -66,7 +71,7 @@ def _like(value: Any, other: Any) -> Any:
         return _in_days(value)
     if isinstance(value, pd.Series) or _is_duration(value):
         return value
-    if not (is_temporal(value) or (isinstance(value, str) and _ISO.fullmatch(value))):
+    if not (is_temporal(value) or is_written_date(value)):
         raise TypeError(
             f"it compares dates with {value!r}. Write a date in quotes and year first, as in "
             f'"2020-01-31"'

@@ -292,6 +292,11 @@ def _ranks(column: pd.Series, value: Any) -> tuple[Array, Array]:
     )
     if number is not None and is_numeric:
         return numbers(column), np.asarray(number)
+    if dates.is_written_date(value):
+        raise TypeError(
+            f"it compares {listing(levels, 2)} with a date. Only subset= compares dates, once they "
+            "are converted, as by pd.to_datetime(column, format=...)"
+        )
     if is_ordered or not is_text(column):
         raise ValueError(f"{value!r} is not one of the values {listing(levels)}")
     raise _no_order(column)
