@@ -125,9 +125,12 @@ def _advice(name: str, column: pd.Series) -> str:
         return "The follow-up time comes first, and the event second."
     censored = [level for level in levels if _NO_EVENT.search(key(level))]
     causes = [level for level in levels if level not in censored]
-    each = " or ".join(f"{written} == {literal(level)}" for level in (causes or levels)[:4])
+    # Joined by a bare "or", the choices would read as one condition.
+    each = ", or ".join(
+        f"write {written} == {literal(level)} as the event" for level in (causes or levels)[:4]
+    )
     if len(levels) <= 2 or len(causes) < 2:
-        return f"Say which value is the event: write {each} as the event."
+        return f"Say which value is meant: {each}."
     first = ""
     if censored:
         listed = ", ".join(map(literal, causes))
@@ -135,7 +138,4 @@ def _advice(name: str, column: pd.Series) -> str:
             f"If {listing(causes)} are competing events, for the time to the first of them write "
             f"{written} %in% c({listed}) as the event. "
         )
-    return (
-        f"{first}For one cause, with any competing event counted as censored, write {each} as the "
-        "event. Keep every row."
-    )
+    return f"{first}Keep every row. For one cause, with competing events as censored, {each}."

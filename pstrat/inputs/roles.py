@@ -88,7 +88,11 @@ def arm_contents(role: Expression, columns: Columns, arms: Array, used: Array) -
 
 def _is_control(arm: object) -> bool:
     """Which arm an example takes as the control."""
-    return bool(re.search(r"^0$|placebo|control|usual|standard|sham|none", key(arm), re.IGNORECASE))
+    return bool(
+        re.search(
+            r"^0$|^obs|placebo|control|usual|standard|sham|none|wait", key(arm), re.IGNORECASE
+        )
+    )
 
 
 def _two_arms(arm: Expression, treated: object, control: object) -> str:

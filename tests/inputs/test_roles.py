@@ -53,7 +53,7 @@ def test_no_advice_inverts_the_events(trial, name, codes, written, meanings):
     message = complaint(lambda: pstrat.psmodel(f"Surv(t, {written}) ~ x1 | s | z", table))
     assert "subset" not in message
     assert ("competing" in message) == (len(meanings) > 1)
-    offers = " or ".join(re.findall(r"write ([^.]*?) as the event", message)).split(" or ")
+    offers = re.findall(r"write ([^.]*?) as the event", message)
     for offer, causes in zip(offers, meanings, strict=True):
         study = pstrat.psmodel(f"Surv(t, {offer}) ~ 1 | s | z", table)._study
         assert study.by_user_rows({"e": study.sample.event > 0})["e"].equals(
