@@ -118,14 +118,25 @@ def flu_bootstrap() -> Iterator[Row]:
 
 
 def many_sites() -> Iterator[Row]:
-    terms, frames = f"{TERMS} + C(site)", [with_sites(20_000, sites) for sites in (200, 500)]
+    terms, frames = f"{TERMS} + C(site)", [with_sites(20_000, sites) for sites in (200, 1000)]
     one_logit, fewer, more = times(
         partial(logit, f"s ~ {terms}", frames[0]),
-        *(partial(fit, f"y ~ {terms} | s | z", frame) for frame in frames),
-        rounds=3,
+        *(partial(fit, f"y ~ {terms} | s | z", frame, "penalized") for frame in frames),
+        rounds=5,
     )
-    yield time_row("20,000 rows, 200 sites", fewer, "`smf.logit` of S", one_logit)
-    yield time_row("20,000 rows, 500 sites", more, "200 sites", fewer)
+    yield time_row("20,000 rows, 200 sites, penalized", fewer, "`smf.logit` of S", one_logit)
+    yield time_row("20,000 rows, 1,000 sites, penalized", more, "200 sites", fewer)
+
+
+def many_pairs() -> Iterator[Row]:
+    data = trial(21_000).groupby("z").head(10_000)
+    data = data.assign(pair=data.groupby("z").cumcount())
+    paired, unpaired = times(
+        lambda: pstrat.psmodel(FORMULA, data, blocks="pair").fit().conf_int(),
+        partial(fit, FORMULA, data),
+        rounds=21,
+    )
+    yield time_row('10,000 pairs, `blocks="pair"`', paired, "the fit without it", unpaired)
 
 
 def survival() -> Iterator[Row]:
@@ -180,6 +191,7 @@ if __name__ == "__main__":
         flu_fit,
         flu_bootstrap,
         many_sites,
+        many_pairs,
         survival,
         many_rows,
         balance_memory,
