@@ -7,8 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from pstrat.checks.factors import (
+    Contrast,
+    LargeFactor,
+    Regression,
+    folded,
+    large_factors,
+    level_problems,
+    other_columns,
+)
 from pstrat.errors import PStratError, listing
 from pstrat.estimators.base import Estimator
+from pstrat.estimators.design_stage import row_weights
 from pstrat.estimators.outcomes import Measured
 from pstrat.estimators.stages import NuisanceStages
 from pstrat.estimators.weighted import (
@@ -127,46 +137,94 @@ def estimator_problems(
 def regression_problems(stages: NuisanceStages, names: Names, remedy: str) -> Iterator[Note]:
     """Cells with too few outcomes, or too few kinds of row, for a regression on the covariates."""
     sample = stages.sample.for_outcomes
+    factors = large_factors(sample.covariates)
     for cell in stages.design.target_cells if len(sample.x) > 1 else ():
         place, strata = f"cell {names.cell(cell)}", stages.design.names_in(cell)
-        yield from _crowded(sample, sample.rows[cell], place, remedy, strata=strata)
-        if (slopes := _extrapolated(stages, cell)).size:
+        rows = sample.rows[cell]
+        yield from _crowded(sample, factors, rows, place, remedy, strata=strata)
+        if terms := _confounded(sample, factors, rows) if factors else _extrapolated(stages, cell):
             consequence = (
                 "Of the regressions that fit it equally well, the one whose predictions vary least "
                 'over the whole sample is used. Merge rare levels, or use method="normalized".'
             )
-            yield _unidentified(sample, names, slopes, place, consequence, strata=strata)
+            yield _unidentified(names, terms, place, consequence, strata=strata)
+    for factor in factors:
+        advice = 'Keep that term, and use method="normalized", which fits no such regression.'
+        yield from level_problems(sample, factor, names, list(_contrasts(stages, names)), advice)
 
 
 def arm_regression_problems(sample: SampleArrays, names: Names) -> Iterator[Note]:
     """The same for one regression in each arm, as an instrument has."""
     sample = sample.for_outcomes
+    factors, regressions = large_factors(sample.covariates), []
     for arm in ARMS if len(sample.x) > 1 else ():
         rows, place = sample.arm_rows(arm), f"arm {names.treatment} = {arm}"
-        yield from _crowded(sample, rows, place, "Use fewer covariates.")
-        weights = (sample.weights * sample.has_outcome)[rows]
-        if (slopes := unidentified_directions(sample.x[:, rows], weights)).size:
-            yield _unidentified(sample, names, slopes, place, "Merge rare levels.")
+        regressions.append(Regression(place, rows, sample.weights[rows]))
+        yield from _crowded(sample, factors, rows, place, "Use fewer covariates.")
+        if factors:
+            terms = _confounded(sample, factors, rows)
+        else:
+            weights = (sample.weights * sample.has_outcome)[rows]
+            terms = _involved(sample, unidentified_directions(sample.x[:, rows], weights))
+        if terms:
+            yield _unidentified(names, terms, place, "Merge rare levels.")
+    for factor in factors:
+        advice = (
+            "Leave that term out, and if treatment was assigned within its levels, pass "
+            f"blocks={factor.variable!r}."
+        )
+        yield from level_problems(sample, factor, names, [Contrast((), regressions)], advice)
+
+
+def _contrasts(stages: NuisanceStages, names: Names) -> Iterator[Contrast]:
+    for stratum in stages.design.targets:
+        with np.errstate(all="ignore"):  # an empty stratum is refused later
+            weights = plain(stages.balanced_weights) * row_weights(stages, stratum)
+            purity = min(plain(stages.fraction(stratum, cell)).item() for cell in stratum.cells)
+        cells = {f"cell {names.cell(cell)}": stages.sample.rows[cell] for cell in stratum.cells}
+        regressions = [Regression(place, rows, weights[rows]) for place, rows in cells.items()]
+        yield Contrast((stratum.name,), regressions, purity)
 
 
 def _crowded(
-    sample: SampleArrays, rows: slice, place: str, remedy: str, **facts: Any
+    sample: SampleArrays,
+    factors: list[LargeFactor],
+    rows: slice,
+    place: str,
+    remedy: str,
+    **facts: Any,
 ) -> Iterator[Note]:
     count, width = sample.count(rows, sample.observed), len(sample.x)
     size = f"The {place} has {count:,} outcomes for {width:,} regression coefficients"
     if count <= width:
         raise PStratError(f"{size}. {remedy}")
+    # A large factor is judged apart. Here each level that is present only uses up one outcome.
+    for factor in factors:
+        width -= len(factor.columns)
+        count -= int(np.count_nonzero(factor.totals(rows, sample.has_outcome[rows]))) - 1
     if count < 3 * width:
         harm = f"{size}, so the standard errors may be too small."
-        yield inference_warning(
-            "crowded-regression", f"{harm} {remedy}", harm, cell=place, count=count, **facts
-        )
+        facts["count"] = sample.count(rows, sample.observed)
+        yield inference_warning("crowded-regression", f"{harm} {remedy}", harm, cell=place, **facts)
+
+
+def _confounded(sample: SampleArrays, factors: list[LargeFactor], rows: slice) -> list[str]:
+    """The other terms that, on these rows, do not vary within the levels of the largest factor."""
+    columns, values = other_columns(sample.covariates, factors)
+    if not columns:
+        return []
+    weights, factor = (sample.weights * sample.has_outcome)[rows], factors[0]
+    within = values[:, rows] / values.std(axis=1, keepdims=True)
+    sizes = factor.totals(rows, weights).clip(1e-300)
+    for column in within:
+        column -= (factor.totals(rows, column * weights) / sizes)[factor.levels[rows]]
+    parts = np.linalg.norm(unidentified_directions(within, weights), axis=0)
+    return folded((name for name, part in zip(columns, parts, strict=True) if part > 0.01), factors)
 
 
 def _unidentified(
-    sample: SampleArrays, names: Names, slopes: Array, place: str, consequence: str, **facts: Any
+    names: Names, terms: list[str], place: str, consequence: str, **facts: Any
 ) -> Note:
-    terms = sample.covariates.involved(slopes)
     return model_warning(
         "unidentified-slope",
         f"The {place} cannot identify the outcome's slope in {listing(map(names.term, terms))}, as "
@@ -175,6 +233,10 @@ def _unidentified(
         terms=terms,
         **facts,
     )
+
+
+def _involved(sample: SampleArrays, directions: Array) -> list[str]:
+    return sample.covariates.involved(directions) if directions.size else []
 
 
 def _uneven_weights(stages: NuisanceStages, estimator: Estimator, names: Names) -> Iterator[Note]:
@@ -197,20 +259,20 @@ def _uneven_weights(stages: NuisanceStages, estimator: Estimator, names: Names) 
             )
 
 
-def _extrapolated(stages: NuisanceStages, cell: Cell) -> Array:
-    """The directions in which a cell's regression is evaluated, though its rows do not vary."""
+def _extrapolated(stages: NuisanceStages, cell: Cell) -> list[str]:
+    """The columns in which a cell's regression is evaluated, though its rows do not vary."""
     sample = stages.sample.for_outcomes
     weights = plain(stages.observed_weights(cell, stages.weights))
     unseen = unidentified_directions(sample.x[:, sample.rows[cell]], weights)
     if not unseen.size:
-        return unseen
+        return []
     strata = (u for u in stages.design.targets if cell in u.cells)
     with np.errstate(all="ignore"):
         centres = [
             pooled_centre(weighted_cells(stages, u, Measured(), (None, None))) for u in strata
         ]
     reach = np.array([plain(centre) for centre in centres]) @ unseen.T
-    return np.asarray(reach @ unseen) if np.abs(reach).max() > 1e-6 else unseen[:0]
+    return _involved(sample, reach @ unseen) if np.abs(reach).max() > 1e-6 else []
 
 
 def check_defined(design: Design, names: Names, effects: Array) -> None:

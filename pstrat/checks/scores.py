@@ -3,19 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pstrat.checks.factors import (
+    LargeFactor,
+    folded,
+    large_factors,
+    matters,
+    one_arm_levels,
+    other_columns,
+)
 from pstrat.errors import listing
 from pstrat.estimators.stages import ScoredSample
 from pstrat.notes import (
     Note,
+    aside,
     model_warning,
 )
 from pstrat.nuisance.scores import VANISHING
 from pstrat.numerics.linalg import unidentified_directions
 from pstrat.numerics.tracing import Array, plain
+from pstrat.numerics.whitening import Covariates
 from pstrat.sample import SampleArrays
 from pstrat.specification.names import Names
 from pstrat.specification.study import PreparedStudy
@@ -25,6 +36,14 @@ _POOR_OVERLAP = 0.05
 
 
 def switch_to_penalized(study: PreparedStudy, scored: ScoredSample) -> Note:
+    if factors := _separating_factors(scored):
+        return aside(
+            "small-levels",
+            f"Some levels of {_terms(study.names, factors)} show no sign of some stratum, as is "
+            "usual with many levels. Penalized scores are therefore used, and by default the "
+            '"stabilized" method.',
+            terms=[factor.term for factor in factors],
+        )
     text, facts = _separation(
         study,
         scored,
@@ -33,6 +52,22 @@ def switch_to_penalized(study: PreparedStudy, scored: ScoredSample) -> Note:
         'score_model="multinomial" for the paper\'s fit.',
     )
     return model_warning("switched-to-penalized", text, **facts)
+
+
+def _separating_factors(scored: ScoredSample) -> list[LargeFactor]:
+    """The large factors, if separated scores would not be so without them."""
+    factors = large_factors(scored.sample.covariates)
+    if not factors:
+        return []
+    sample = scored.propensity.score_sample(scored.sample)
+    columns, values = other_columns(sample.covariates, factors)
+    others = Covariates.whiten(np.vstack([sample.x[:1], values]), columns, sample.weights)
+    sample = replace(sample, covariates=others)
+    return [] if scored.scores.on(sample).is_separated(sample) else factors
+
+
+def _terms(names: Names, factors: list[LargeFactor]) -> str:
+    return " and ".join(names.term(factor.term) for factor in factors)
 
 
 def _separation(
@@ -58,11 +93,14 @@ def _set_apart(sample: SampleArrays, names: Names, rows: Array) -> str:
     shift = sample.x[1:] @ (rows / rows.sum() - ~rows / (~rows).sum())
     gaps = covariates.loadings @ shift / covariates.scales
     largest = np.argsort(-np.abs(gaps))[:3]
-    named = [
-        f"{'high' if gaps[j] > 0 else 'low'} {names.term(covariates.names[j])!r}"
+    terms = {name: factor.term for factor in large_factors(covariates) for name in factor.columns}
+    named = dict.fromkeys(
+        f"certain levels of {names.term(terms[name])}"
+        if (name := covariates.names[j]) in terms
+        else f"{'high' if gaps[j] > 0 else 'low'} {names.term(name)!r}"
         for j in largest
         if abs(gaps[j]) >= abs(gaps[largest[0]]) / 2
-    ]
+    )
     return f", mainly those with {' and '.join(named)}"
 
 
@@ -76,7 +114,7 @@ def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[Note]
         )
     separated = scores.is_separated(sample)
     doubt = "The principal scores are separated, so the intervals cannot be trusted."
-    if separated and scores.penalized:
+    if separated and scores.penalized and not _separating_factors(scored):
         text, facts = _separation(
             study,
             scored,
@@ -85,7 +123,7 @@ def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[Note]
             "trusted. Report bounds(), or drop monotonicity with odds_ratio=.",
         )
         yield model_warning("separated-despite-penalty", text, doubt, **facts)
-    elif separated:
+    elif separated and not scores.penalized:
         text, facts = _separation(
             study,
             scored,
@@ -94,33 +132,10 @@ def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[Note]
             'cannot be trusted. Use score_model="penalized", and the default method.',
         )
         yield model_warning("separated", text, doubt, **facts)
-    for logit in scores.logits:
-        flat = logit.flat_directions()
-        if not flat.size:
-            continue
-        unseen = unidentified_directions(sample.x[:, logit.rows], sample.weights[logit.rows])
-        if unseen.size:
-            yield (
-                model_warning(
-                    "unidentified-scores",
-                    f"The arm that a score logit is fitted to cannot identify the coefficients of "
-                    f"{_involved(study, unseen)}. The scores use the smallest "
-                    "coefficients that fit; merge the levels that one arm lacks.",
-                )
-            )
-        if len(flat) > len(unseen) * (len(logit.mixing) - 1) and not separated:
-            yield (
-                model_warning(
-                    "boundary",
-                    "The score model is on the boundary: some fitted scores tend to 0, through "
-                    f"{_involved(study, flat) or 'the constant'}. Those "
-                    "coefficients have no finite estimate, and the "
-                    f"{sample.count(slice(None), logit.rows_below(VANISHING, sample.x)):,} rows "
-                    "concerned count for nothing in that stratum."
-                    + ' Use score_model="penalized" to keep them in.'
-                    * (not scores.penalized),
-                )
-            )
+    factors = large_factors(sample.covariates)
+    for factor in factors:
+        yield from one_arm_levels(sample, factor, study.names)
+    yield from _flat_coefficients(study, scored, factors, separated)
     if negative := sample.count(slice(None), scores.negative_rows(sample)):
         yield (
             model_warning(
@@ -134,8 +149,48 @@ def score_problems(study: PreparedStudy, scored: ScoredSample) -> Iterator[Note]
         )
 
 
-def _involved(study: PreparedStudy, directions: Array) -> str:
-    return listing(map(study.names.term, study.sample.covariates.involved(directions)))
+def _flat_coefficients(
+    study: PreparedStudy, scored: ScoredSample, factors: list[LargeFactor], separated: bool
+) -> Iterator[Note]:
+    """Coefficients with no finite estimate. Those of a large factor alone do no harm."""
+    scores, sample, names = scored.scores, scored.sample, study.names
+    large = {factor.term for factor in factors}
+
+    def involved(directions: Array) -> list[str]:
+        return folded(sample.covariates.involved(directions), factors)
+
+    for logit in scores.logits:
+        flat = logit.flat_directions()
+        if not flat.size:
+            continue
+        unseen = unidentified_directions(sample.x[:, logit.rows], sample.weights[logit.rows])
+        if terms := [term for term in involved(unseen) if term not in large]:
+            yield model_warning(
+                "unidentified-scores",
+                "The arm that a score logit is fitted to cannot identify the coefficients of "
+                f"{listing(map(names.term, terms))}. The scores use the smallest coefficients that "
+                "fit; merge the levels that one arm lacks.",
+            )
+        if separated or len(flat) <= len(unseen) * (len(logit.mixing) - 1):
+            continue
+        if (terms := involved(flat)) and large.issuperset(terms):
+            yield aside(
+                "small-levels",
+                f"A few levels of {_terms(names, factors)} show no sign of some stratum, as is "
+                "usual with many levels. Their rows count for nothing in it.",
+                terms=[factor.term for factor in factors],
+            )
+            continue
+        yield model_warning(
+            "boundary",
+            "The score model is on the boundary: some fitted scores tend to 0, through "
+            f"{listing(map(names.term, terms)) or 'the constant'}. Those coefficients have no "
+            "finite estimate, and the "
+            f"{sample.count(slice(None), logit.rows_below(VANISHING, sample.x)):,} rows concerned "
+            "count for nothing in that stratum."
+            + ' Use score_model="penalized" to keep them in.'
+            * (not scores.penalized),
+        )
 
 
 def overlap_problems(scored: ScoredSample) -> Iterator[Note]:
@@ -143,19 +198,31 @@ def overlap_problems(scored: ScoredSample) -> Iterator[Note]:
         return
     sample = scored.sample
     chance = plain(scored.propensity.of_treatment(sample, sample.weights))
-    low, high = (sample.count(slice(None), c < _POOR_OVERLAP) for c in (chance, 1 - chance))
-    if low or high:
-        yield (
-            model_warning(
-                "poor-overlap",
-                f"Poor overlap: of {sample.nobs:,} rows, {low:,} have a propensity below "
-                f"{_POOR_OVERLAP:g} and {high:,} above {1 - _POOR_OVERLAP:g}. A few rows may "
-                f"dominate; consider restricting the sample to those who could have had either "
-                f"arm.",
-                "Some rows had little chance of the other arm.",
-                count=low + high,
-            )
+    low, high = chance < _POOR_OVERLAP, 1 - chance < _POOR_OVERLAP
+    if not (poor := low | high).any():
+        return
+    # Such rows may dominate the arm that they seldom get, or be absent from it.
+    treated = sample.indicator(sample.arm_rows(1)) > 0
+    inverse = sample.weights / np.where(treated, chance, 1 - chance)
+    populations = (sample.weights, inverse * treated, inverse * ~treated)
+    share = max(float(weights @ poor / weights.sum()) for weights in populations)
+    below, above = (sample.count(slice(None), rows) for rows in (low, high))
+    counts = (
+        f"{sample.nobs:,} rows, {below:,} have a propensity below {_POOR_OVERLAP:g} and "
+        f"{above:,} above {1 - _POOR_OVERLAP:g}."
+    )
+    if matters(share, sample.nobs):
+        yield model_warning(
+            "poor-overlap",
+            f"Poor overlap: of {counts} They stand for {share:.0%} of an arm, so a few rows may "
+            "dominate; consider restricting the sample to those who could have had either arm.",
+            "Some rows had little chance of the other arm.",
+            count=below + above,
+            share=share,
         )
+    else:
+        text = f"Of {counts} They carry too little of the weight to matter."
+        yield aside("extreme-propensities", text, count=below + above, share=share)
 
 
 def inert_eps(

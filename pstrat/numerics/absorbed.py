@@ -13,7 +13,7 @@ class AbsorbedFactor:
     """What some weighted rows identify in a `FactorBasis`, whose coefficients are used throughout.
 
     The rows may lack levels; `seen` marks those that they have. Within its levels a combination of
-    the other columns may be constant, and `unseen` has a direction for each of those. As in
+    the other columns may be constant too. As in
     `linalg.identified_basis`, the fit is then the one whose predictions vary least over the sample.
     """
 
@@ -28,13 +28,13 @@ class AbsorbedFactor:
         variances, axes = np.linalg.eigh(np.nan_to_num(gram(centred, shares)))
         directions, varies = np.hstack([-axes.T @ means, axes.T]), variances > NO_VARIANCE
         self._slopes = directions[varies] / np.sqrt(variances[varies])[:, None]
-        self.unseen = directions[~varies]
+        unseen = directions[~varies]
 
         # A level that the rows lack varies least at the mean of the predictions.
         self._lacking = self._constant * np.append(~self.seen, np.zeros(len(means)))
         present = self._constant - self._lacking
         self._mean = present / (present @ present)
-        self._free = self._filled(self.unseen)
+        self._free = self._filled(unseen)
         spread = self._free - np.outer(self._free @ self._constant, self._constant)
         self._excess = np.linalg.solve(spread @ spread.T, spread)
 
