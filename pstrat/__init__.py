@@ -12,7 +12,7 @@ from pstrat.errors import (
     PStratError,
     PStratWarning,
 )
-from pstrat.model import PSModel, psmodel
+from pstrat.model import MultiModel, PSModel, multimodel, psmodel
 from pstrat.notes import Note
 from pstrat.results.balance import BalanceResults
 from pstrat.results.base import Results, load
@@ -23,6 +23,7 @@ from pstrat.results.curves import CurveResults
 from pstrat.results.effects import PSResults
 from pstrat.results.instrumental import IVResults
 from pstrat.results.moderators import ModeratorResults
+from pstrat.results.multi import MultiResults, stack
 from pstrat.results.pooled import PooledResults, pool
 from pstrat.results.power import PowerResults, power
 from pstrat.results.profile import ProfileResults
@@ -50,6 +51,8 @@ __all__ = [
     "InferenceWarning",
     "ModelWarning",
     "ModeratorResults",
+    "MultiModel",
+    "MultiResults",
     "Note",
     "PSModel",
     "PSResults",
@@ -66,8 +69,10 @@ __all__ = [
     "UnionResults",
     "datasets",
     "load",
+    "multimodel",
     "pool",
     "power",
     "psmodel",
+    "stack",
     "table",
 ]

@@ -59,6 +59,16 @@ class OptionError(PStratError, TypeError):
     """An unknown keyword, which Python itself would report as a ``TypeError``."""
 
 
+class SeveralArmsError(PStratError):
+    """The treatment has more than two arms. Its advice has a `CALL` that lacks the formula."""
+
+    CALL = "pstrat.multimodel({}, data"
+
+    def for_formula(self, formula: str) -> PStratError:
+        general, own = self.CALL.format("formula"), self.CALL.format(repr(formula))
+        return PStratError(str(self).replace(general, own))
+
+
 class OutOfMemoryError(PStratError, MemoryError):
     """The analysis needs more memory than the computer would give it."""
 

@@ -28,6 +28,7 @@ MAX_MODERATOR_COLUMNS = 500
 MAX_UNIONS = 200
 MAX_IMPUTATIONS = 1_000
 MAX_TABLE_RESULTS = 100
+MAX_MEMBERS = 500
 
 
 def within(option: str, value: object, least: int, most: int) -> int:

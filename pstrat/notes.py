@@ -112,6 +112,17 @@ def remark(code: str, text: str, **facts: Any) -> Note:
     return aside(code, text, text, **facts)
 
 
+def in_brief(notes: Iterable[Note]) -> list[str]:
+    """The briefs as sentences, each once. Those of assumptions are the clauses of one sentence."""
+    briefs = {note.brief: note.kind == "assumption" for note in notes if note.brief}
+    assumed = (
+        f"Assumptions: {'; '.join(brief for brief, is_clause in briefs.items() if is_clause)}."
+    )
+    return list(
+        dict.fromkeys(assumed if is_clause else brief for brief, is_clause in briefs.items())
+    )
+
+
 class _Collector(NamedTuple):
     notes: list[Note]
     heard: frozenset[Note]

@@ -143,8 +143,9 @@ class SampleArrays:
     def observed_outcomes(self, cells: tuple[Cell, ...]) -> tuple[Array, Array]:
         """The outcomes seen in these cells, and their weights."""
         assert self.outcome is not None
-        if len(cells) == 1 and self.observed is None:  # a view, since the rows may be many
-            return self.outcome[self.rows[cells[0]]], self.weights[self.rows[cells[0]]]
+        if self.observed is None and len(cells) in (1, len(self.rows)):
+            rows = self.rows[cells[0]] if len(cells) == 1 else slice(None)
+            return self.outcome[rows], self.weights[rows]  # views, since the rows may be many
         seen = np.zeros(len(self), dtype=bool)
         for cell in cells:
             seen[self.rows[cell]] = True

@@ -156,7 +156,9 @@ def _table(results: pstrat.Results) -> list[str] | None:
     """The headings of its table for a manuscript, which renders in every form."""
     if results.tidy().empty:
         return None
-    table = pstrat.table(results, caption="Effects", label="tab:one", digits=2)
+    # A profile's default layout has changed, and naming its column gives the released one.
+    columns = "estimate" if isinstance(results, pstrat.ProfileResults) else None
+    table = pstrat.table(results, caption="Effects", label="tab:one", digits=2, columns=columns)
     for form in ("text", "html", "latex", "markdown", "csv"):
         assert getattr(table, f"as_{form}")()
     return list(table.as_frame().columns)

@@ -134,6 +134,23 @@ def blocked(
     return _observe(x1, x2, u, z, outcomes).assign(block=block, cluster=unit)
 
 
+def several(n: int, rng: object, effect: float = 0.0, clusters: int | None = None) -> pd.DataFrame:
+    """Placebo, a low and a high dose, and four outcomes whose noise is correlated 0.7.
+
+    `effect` is that of S itself. With `clusters`, that many sites are randomized whole.
+    """
+    rng = np.random.default_rng(rng)
+    world, site = trial(n, rng), np.arange(n) % (clusters or 60)
+    arm = rng.permutation(clusters)[site] % 3 if clusters else rng.permutation(n) % 3
+    u = pd.Index(STRATA).get_indexer(world["stratum"])
+    s = np.where(arm > 0, S1[u], S0[u])
+    shared = 0.7**0.5 * rng.normal(size=n) + rng.normal(0, 0.3, site.max() + 1)[site]
+    mean = 0.5 * world["x1"] + 0.3 * world["x2"] + effect * s + shared
+    outcomes = {f"y{j}": mean + rng.normal(0, 0.3**0.5, n) for j in range(1, 5)}
+    names = np.array(["placebo", "low", "high"])[arm]
+    return world[["x1", "x2"]].assign(**outcomes, s=s, arm=names, site=site, block=site % 6)
+
+
 def complying_clusters(count: int, rng: object, share: float = 0.2) -> pd.DataFrame:
     """Clusters of 15 rows are randomized whole, and comply whole. Treatment does nothing."""
     rng = np.random.default_rng(rng)

@@ -86,7 +86,12 @@ def _assignment(study: PreparedStudy, inference: Inference) -> Note:
             f"{names.treatment} is taken to be {within}. Each block's share of treated {units} is "
             f"its chance of treatment. {errors}."
         )
-        return assumption("assignment", text, within)
+        return assumption(
+            "assignment",
+            text,
+            within,
+            general="randomized within blocks" + (f" of {names.term(name)}" if name else ""),
+        )
     model = study.sample.propensity_covariates
     given = "the covariates" if model is None else names.listed(model.names)
     return assumption(
@@ -158,10 +163,14 @@ def _outcome(study: PreparedStudy) -> Iterator[Note]:
                 f"{missing_outcomes(sample, names)} It is taken to be missing at random, and "
                 f"weighted by the inverse of a logit of response on {given} in each cell.",
                 f"{missing} at random within cells, given {given}",
+                general=f"outcomes missing at random within cells, given {given}",
             )
         else:  # a warning says it in full
             yield assumption(
-                "outcomes-at-random", "", f"{missing} completely at random within cells"
+                "outcomes-at-random",
+                "",
+                f"{missing} completely at random within cells",
+                general="outcomes missing completely at random within cells",
             )
     if sample.event is not None:
         model = sample.censoring_covariates

@@ -13,7 +13,7 @@ from pstrat.analyses.bounds import Bounds, check_boundable, trimmed_effects
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.instrumental import OPPOSITE_SIGN, WEAK, estimate_iv, first_stage_f
 from pstrat.analyses.methods import choose_estimator, choose_outcome_model
-from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.record import Change, FitRecord, analysis
 from pstrat.analyses.setting import Setting
 from pstrat.checks.cells import check_defined, estimator_problems
 from pstrat.checks.censoring import censoring_problems
@@ -40,12 +40,16 @@ INTENTION_TO_TREAT = "intention to treat"
 
 
 class ComparedRow(NamedTuple):
-    """One method's estimates for some strata, and what it assumes."""
+    """One method's estimates for some strata, and what it assumes.
+
+    The ratio of a weak instrument has its two `stages`.
+    """
 
     strata: list[str]
     method: str
     assumption: str
     estimates: Estimates
+    stages: Estimates | None = None
 
 
 def common_assumptions(setting: Setting) -> tuple[str, str]:
@@ -82,10 +86,12 @@ class Comparison(FitRecord):
     bounds: Bounds | None
     reweighted: bool
 
-    def without_rows(self) -> Comparison:
-        rows = [row._replace(estimates=row.estimates.without_units()) for row in self.rows]
-        bounds = self.bounds and self.bounds.without_rows()
-        return replace(super().without_rows(), rows=rows, bounds=bounds)
+    def with_each(self, change: Change) -> Comparison:
+        rows = [
+            row._replace(estimates=change(row.estimates), stages=row.stages and change(row.stages))
+            for row in self.rows
+        ]
+        return replace(self, rows=rows, bounds=self.bounds and self.bounds.with_each(change))
 
 
 @analysis
@@ -176,7 +182,7 @@ class _Comparing:
             _left_out("The Wald estimate is", "It needs a binary intermediate and monotonicity.")
             return
         wald = functools.partial(comparators.wald, self.fit.outcome)
-        self._add(design.switcher.name, "Wald IV", self._iv_assumption, wald)
+        self._add_ratio("Wald IV", self.fit.inference(wald))
         if design.switcher.s1 == 0:
             tell(OPPOSITE_SIGN)
 
@@ -194,21 +200,25 @@ class _Comparing:
         except PStratError as reason:
             _left_out("The augmented IV estimate is", reason, brief=False)
             return
-        row = ComparedRow(
-            [design.switcher.name], "augmented IV", self._iv_assumption, estimates.take([0])
-        )
-        self.rows.append(row)
+        self._add_ratio("augmented IV", estimates)
         adjusts = "The augmented IV estimate adjusts for the covariates"
         tell(aside("augmented-iv", f"{adjusts}, as fit_iv() does.", f"{adjusts}."))
         tell(_unasked(problem, "augmented IV") for problem in problems)
-        if (strength := first_stage_f(estimates.take([1, 2]))) < WEAK:
-            weak = f"The instrument is weak (F = {strength:.1f}), so the IV intervals may mislead."
-            facts = {"f_statistic": strength, "methods": ["Wald IV", "augmented IV"]}
-            tell(aside("weak-instrument", f"{weak} Report fit_iv().conf_set().", weak, **facts))
 
-    @property
-    def _iv_assumption(self) -> str:
-        return f"{self.common[0]}, monotonicity, exclusion restriction"
+    def _add_ratio(self, method: str, estimates: Estimates) -> None:
+        switcher, stages = self.fit.study.design.switcher, estimates.take([1, 2])
+        assert switcher is not None
+        assumed = f"{self.common[0]}, monotonicity, exclusion restriction"
+        is_weak = (strength := first_stage_f(stages)) < WEAK
+        self.rows.append(
+            ComparedRow(
+                [switcher.name], method, assumed, estimates.take([0]), stages if is_weak else None
+            )
+        )
+        if is_weak:
+            weak = f"The instrument is weak (F = {strength:.1f})"
+            text = f"{weak}, so the {method} interval may mislead. Report fit_iv().conf_set()."
+            tell(aside("weak-instrument", text, f"{weak}.", f_statistic=strength, methods=[method]))
 
     def _add_method(self, estimator: Estimator) -> None:
         fit = self.fit
@@ -254,9 +264,17 @@ class _Comparing:
         methods = [row.method for row in self.rows for _ in row.strata]
         values = np.concatenate([e.value for e in estimates])
         low, high = np.hstack([e.interval(0.05) for e in estimates])
-        yield from impossible_effects(study, self.fit.outcome, strata, values, (low, high), methods)
+        for note in impossible_effects(
+            study, self.fit.outcome, strata, values, (low, high), methods
+        ):
+            # These rows are shown for comparison, and the fit's own has been checked.
+            yield (
+                _unasked(note, *note.facts["labels"])
+                if note.code == "impossible-interval"
+                else replace(note, facts={**note.facts, "methods": note.facts["labels"]})
+            )
 
 
-def _unasked(problem: Note, method: str) -> Note:
+def _unasked(problem: Note, *methods: str) -> Note:
     """A problem of a method that the user did not choose, as a remark on its rows."""
-    return replace(problem, kind="remark", facts={**problem.facts, "methods": [method]})
+    return replace(problem, kind="remark", facts={**problem.facts, "methods": list(methods)})

@@ -10,7 +10,7 @@ import numpy as np
 
 from pstrat.analyses.axes import read_axis
 from pstrat.analyses.fit import OutcomeFit
-from pstrat.analyses.record import FitRecord, analysis
+from pstrat.analyses.record import Change, FitRecord, analysis
 from pstrat.checks.censoring import few_at_risk, follow_up_problems, heavy_censoring_weights
 from pstrat.checks.inference import undefined_replicates
 from pstrat.errors import PStratError
@@ -52,9 +52,8 @@ class Curves(FitRecord):
     def points(self) -> Array:
         return np.concatenate([piece.points for piece in self.pieces])
 
-    def without_rows(self) -> Curves:
-        pieces = [Piece(points, each.without_units()) for points, each in self.pieces]
-        return replace(super().without_rows(), pieces=pieces)
+    def with_each(self, change: Change) -> Curves:
+        return replace(self, pieces=[Piece(points, change(each)) for points, each in self.pieces])
 
     def to_match(self, first: Any) -> dict[str, object]:
         return {"Estimates": self.column, "Points": self.points.tolist()}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,20 +47,30 @@ class PrincipalEffects(FitRecord):
     poolable = True
 
 
+class Overview(NamedTuple):
+    """A fit's estimates. `stabilized` may give that method's errors more cheaply than a new fit."""
+
+    effects: Estimates
+    means: Array
+    proportions: Estimates
+    stabilized: Callable[[], Array] | None = None
+
+
 @analysis
-def principal_effects(fit: OutcomeFit) -> PrincipalEffects:
-    estimates = fit.inference(functools.partial(fit.estimator.overview, fit.outcome))
-    end = 3 * len(fit.study.design.targets)
-    means = estimates.value[:end].reshape(-1, 3)[:, 1:]
-    effects = estimates.take(slice(0, end, 3)).without_noise(1e-13 * np.abs(means).max())
-    proportions = estimates.take(slice(end, None))
-    tell(_problems(fit, effects, means, proportions))
-    return PrincipalEffects(fit.setting, effects, means, proportions)
+def principal_effects(fit: OutcomeFit, found: Overview | None = None) -> PrincipalEffects:
+    """`found` has the estimates, if they were made along with those of other outcomes."""
+    if found is None:
+        estimates = fit.inference(functools.partial(fit.estimator.overview, fit.outcome))
+        end = 3 * len(fit.study.design.targets)
+        means = estimates.value[:end].reshape(-1, 3)[:, 1:]
+        found = Overview(estimates.take(slice(0, end, 3)), means, estimates.take(slice(end, None)))
+    found = found._replace(effects=found.effects.without_noise(1e-13 * np.abs(found.means).max()))
+    tell(_problems(fit, found))
+    return PrincipalEffects(fit.setting, found.effects, found.means, found.proportions)
 
 
-def _problems(
-    fit: OutcomeFit, effects: Estimates, means: Array, proportions: Estimates
-) -> Iterator[Note]:
+def _problems(fit: OutcomeFit, found: Overview) -> Iterator[Note]:
+    effects, means, proportions, stabilized = found
     study, inference, estimator = fit.study, fit.inference, fit.estimator
     design, names = study.design, study.names
     if type(inference) is Inference:
@@ -74,7 +85,7 @@ def _problems(
     yield from impossible_means(study, fit.outcome, means)
     yield from impossible_effects(study, fit.outcome, strata, effects.value, effects.interval(0.05))
     if isinstance(estimator, Adjusted) and not inference.scored.scores.penalized:
-        yield from inflated_errors(inference, names, fit.outcome, effects, proportions)
+        yield from inflated_errors(inference, names, fit.outcome, effects, proportions, stabilized)
     if isinstance(inference, Resampling) and (count := inference.unconverged):
         yield inference_warning(
             "replicates-not-converged",

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 
 from pstrat.analyses.setting import Setting, described
 from pstrat.estimators.base import Estimator
+from pstrat.estimators.comparators import control_mean
 from pstrat.estimators.outcomes import Outcome, RestrictedTime, Surviving
-from pstrat.inference.sandwich import Inference
+from pstrat.inference.sandwich import Inference, evaluate
 from pstrat.notes import (
     Note,
     aside,
@@ -33,6 +35,7 @@ class OutcomeFit:
     @property
     def setting(self) -> Setting:
         setting, model = Setting.of(self.study, self.inference), self.estimator.outcome_model
+        stages = self.inference.scored.stages()
         protection = aside(
             "failure-model",
             "A Cox model of failure in each cell augments the weights. The estimates hold if "
@@ -45,6 +48,7 @@ class OutcomeFit:
             choices={**setting.choices, "learner": described(getattr(model, "learner", None))},
             quantity=self._quantity,
             horizon=self.horizon,
+            control_mean=evaluate(functools.partial(control_mean, self.outcome), stages).item(),
             method=self.estimator.name,
             outcome_model=model.name if self.estimator.orthogonal else None,
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pstrat.analyses.record import FitRecord
+from pstrat.analyses.record import Change, FitRecord
 from pstrat.errors import PStratError
 from pstrat.inference.grids import Block, Grid, Relaxable, TippingPoints, tipping_points
 from pstrat.limits import MAX_GRID_POINTS
@@ -102,9 +102,8 @@ class GridRecord(FitRecord):
             changed = 0 if verdict is None else int((significant != verdict).sum())
             yield JointMoves(stratum, moving, len(rows), reversed_, changed, verdict)
 
-    def without_rows(self: G) -> G:
-        blocks = [block._replace(effects=block.effects.without_units()) for block in self.blocks]
-        return replace(super().without_rows(), blocks=blocks)
+    def with_each(self: G, change: Change) -> G:
+        return replace(self, blocks=[b._replace(effects=change(b.effects)) for b in self.blocks])
 
 
 def check_grid_size(grid: Grid) -> None:

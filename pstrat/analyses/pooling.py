@@ -105,13 +105,18 @@ def _problems(parts: Sequence[FitRecord], identical: bool) -> Iterator[Note]:
         )
 
 
-def alike_notes(notes: Sequence[Iterable[Note]]) -> list[dict[int, Note]]:
-    """For each thing that some of several results say, what each of those says, by its place."""
+def alike_notes(
+    notes: Sequence[Iterable[Note]], about: Sequence[str] = ("strata", "cell", "column")
+) -> list[dict[int, Note]]:
+    """For each thing that some of several results say, what each of those says, by its place.
+
+    Two notes say the same thing if they share their code and the facts named in `about`.
+    """
     alike: dict[Hashable, dict[int, Note]] = {}
     for place, own in enumerate(notes):
         seen: Counter[Hashable] = Counter()
         for note in own:
-            subject = note.code, *(str(note.facts.get(key)) for key in ("strata", "cell", "column"))
+            subject = note.code, *(str(note.facts.get(key)) for key in about)
             seen[subject] += 1
             alike.setdefault((subject, seen[subject]), {})[place] = note
     return list(alike.values())

@@ -15,6 +15,7 @@ from pstrat.inference.estimates import Estimates
 from pstrat.inference.pooling import PooledEstimates
 from pstrat.notes import Note, collecting
 
+Change = Callable[[Estimates], Estimates]
 P = ParamSpec("P")
 R = TypeVar("R", bound="Record")
 F = TypeVar("F", bound="FitRecord")
@@ -30,8 +31,13 @@ class Record:
     notes: tuple[Note, ...] = field(default=(), kw_only=True)
 
     def without_rows(self: R) -> R:
-        estimates: dict[str, Any] = {n: e.without_units() for n, e in self._of(Estimates).items()}
-        return replace(self, notes=tuple(n.without_rows() for n in self.notes), **estimates)
+        record = self.with_each(lambda estimates: estimates.without_units())
+        return replace(record, notes=tuple(note.without_rows() for note in self.notes))
+
+    def with_each(self: R, change: Change) -> R:
+        """The record with each of its `Estimates` changed. One that nests them extends this."""
+        changed: dict[str, Any] = {name: change(e) for name, e in self._of(Estimates).items()}
+        return replace(self, **changed)
 
     def _of(self, kind: type) -> dict[str, Any]:
         values = {each.name: getattr(self, each.name) for each in fields(self)}

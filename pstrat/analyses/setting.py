@@ -69,6 +69,9 @@ class Setting:
     imputations: int | None = None
     jackknife: bool = False
     blocks: int | None = None
+    #: The observations that have an outcome, and for a fit the mean of the controls among them.
+    outcomes: int | None = None
+    control_mean: float | None = None
 
     @classmethod
     def of(cls, study: PreparedStudy, inference: Inference) -> Setting:
@@ -93,6 +96,9 @@ class Setting:
                 for cell, rows in sample.rows.items()
             },
             _choices(study),
+            outcomes=sum(
+                sample.count(sample.rows[c], sample.observed) for c in study.design.target_cells
+            ),
             jackknife=isinstance(inference, Jackknife),
             blocks=None if study.blocks is None else int(study.blocks.max()) + 1,
         )

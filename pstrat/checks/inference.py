@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy import special
@@ -93,7 +93,12 @@ def uncertain_sandwich(design: Design, names: Names, proportions: Estimates) -> 
 
 
 def inflated_errors(
-    inference: Inference, names: Names, outcome: Outcome, effects: Estimates, proportions: Estimates
+    inference: Inference,
+    names: Names,
+    outcome: Outcome,
+    effects: Estimates,
+    proportions: Estimates,
+    stabilized: Callable[[], Array] | None = None,
 ) -> Iterator[Note]:
     """The "adjusted" method scales each effect by a mean weight, which has an error of its own."""
     scored, design = inference.scored, inference.scored.design
@@ -119,15 +124,16 @@ def inflated_errors(
     scaled = (
         effects.std_error()[suspects] if isinstance(inference, Sandwich) else errors(Adjusted())
     )
-    for j, own, stabilized in zip(suspects, scaled, errors(Stabilized()), strict=True):
-        if own >= _INFLATED * stabilized and own > 0:
+    others = errors(Stabilized()) if stabilized is None else stabilized()[suspects]
+    for j, own, other in zip(suspects, scaled, others, strict=True):
+        if own >= _INFLATED * other and own > 0:
             yield (
                 inference_warning(
                     "inflated-error",
                     f'method="adjusted" scales the {names.stratum(design, design.targets[j])} '
                     f"effect by "
                     f"the stratum's mean weight, which raises its standard error from "
-                    f'{stabilized:.3g} to {own:.3g}. Use method="stabilized".',
+                    f'{other:.3g} to {own:.3g}. Use method="stabilized".',
                     strata=[design.targets[j].name],
                 )
             )

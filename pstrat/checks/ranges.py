@@ -84,6 +84,7 @@ def impossible_effects(
                 f"{limit} in size, but the estimate for {named} reaches {worst:.4g}. Do not report "
                 f"it.",
                 "The estimate is larger than the outcome allows.",
+                labels=np.unique(np.asarray(labels)[beyond]).tolist(),
                 strata=np.unique(np.asarray(strata)[beyond]).tolist(),
             )
         )
@@ -98,6 +99,7 @@ def impossible_effects(
                     f"Read it as stopping there: the data are too few for the normal "
                     f"approximation.",
                     "The interval runs past what the outcome allows.",
+                    labels=np.unique(np.asarray(labels)[wide]).tolist(),
                     strata=np.unique(np.asarray(strata)[wide]).tolist(),
                 )
             )

@@ -73,8 +73,8 @@ def _in_place(table: Table) -> str:
 def _numbered(table: Table, caption: str, label: str | None, notes: Sequence[str]) -> str:
     fitted = layouts(table, _PAPER)
     heading = rf"\caption{{{escaped(caption)}}}" + (rf"\label{{{label}}}" if label else "")
-    prose = sum(_lines(text, _TEXT_WIDTH / 9) for text in (caption, *notes))
-    if sum(_height(layout) + 12 for layout in fitted) + 11 * prose > _TEXT_HEIGHT:
+    prose = sum(_lines(text, _TEXT_WIDTH / 8.5) for text in (caption, *notes))
+    if sum(_height(layout) + 12 for layout in fitted) + 9.5 * prose > _TEXT_HEIGHT:
         first = _longtable(fitted[0], heading + r" \\")
         return "\n".join([first, *(_longtable(layout, "") for layout in fitted[1:]), *notes])
     panels = [f"{{{_settings(layout)}\n{_tabular(layout)}\\par}}\\medskip" for layout in fitted]
@@ -184,8 +184,11 @@ def _lines(text: str, width: float) -> int:
 def _height(layout: Layout) -> float:
     table = layout.table
     rows = [table.header, *table.rows] if table.header else table.rows
-    least = 2 if layout.stacked else 1
-    lines = sum(max([least, *map(_lines, row, layout.widths)]) for row in rows)
+    stacked = (any(" (" in row[j] for j in layout.stacked) for row in rows)
+    lines = sum(
+        max([1 + two, *map(_lines, row, layout.widths)])
+        for row, two in zip(rows, stacked, strict=True)
+    )
     gapped = len(rows) if layout.stacked else sum(map(table.continues, range(len(rows))))
     gaps = 2 * gapped + 5 * len(table.rules)
     return layout.size.line * (lines + 2 + 2 * bool(table.groups)) + gaps

@@ -62,6 +62,22 @@ class Table(NamedTuple):
             spans.append((name, range(start, start + len(list(run)))))
         return spans
 
+    def without_repeats(self) -> Table:
+        """The table with each label but the last left empty where it is that of the row above."""
+        rows, above = [], [""] * self.labels
+        for row in self.rows:
+            same = len(
+                list(
+                    itertools.takewhile(
+                        lambda pair: pair[0] == pair[1],
+                        zip(row[: self.labels - 1], above, strict=False),
+                    )
+                )
+            )
+            rows.append([*[""] * same, *row[same:]])
+            above = list(row[: self.labels])
+        return self._replace(rows=rows)
+
     @property
     def tails(self) -> list[str]:
         """The widest text that hangs to the right of each column's digits, such as stars."""

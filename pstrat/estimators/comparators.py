@@ -17,6 +17,14 @@ def intention_to_treat(outcome: Outcome, stages: NuisanceStages) -> Iterator[Val
     yield _gap(stages, outcome, lambda cell: cell.arm == 1)
 
 
+def control_mean(outcome: Outcome, stages: NuisanceStages) -> Iterator[Value]:
+    """The plain mean of the control arm's outcomes."""
+    cells = [cell for cell in stages.design.target_cells if cell.arm == 0]
+    weights = {cell: stages.observed_weights(cell, stages.weights) for cell in cells}
+    sums = add_up(total(w * outcome(stages, cell)) for cell, w in weights.items())
+    yield sums / add_up(total(w) for w in weights.values())
+
+
 def by_intermediate(outcome: Outcome, stages: NuisanceStages) -> Iterator[Value]:
     """Units at the highest level of the intermediate less those at any other, arms pooled."""
     top = max(cell.level for cell in stages.design.cells)
@@ -24,14 +32,16 @@ def by_intermediate(outcome: Outcome, stages: NuisanceStages) -> Iterator[Value]
 
 
 def wald(outcome: Outcome, stages: NuisanceStages) -> Iterator[Value]:
-    """The effect of treatment on the outcome, over the share of units whose intermediate moves."""
+    """The effect of treatment on the outcome, over the share of switchers; then those two."""
     switcher = stages.design.switcher
     assert switcher is not None
 
     def switched(stages: NuisanceStages, cell: Cell) -> Value:
         return np.full(1, float(cell.level == switcher.s1))
 
-    yield next(intention_to_treat(outcome, stages)) / _gap(stages, switched, lambda c: c.arm == 1)
+    effect = next(intention_to_treat(outcome, stages))
+    share = _gap(stages, switched, lambda cell: cell.arm == 1)
+    yield from (effect / share, effect, share)
 
 
 def _gap(

@@ -51,6 +51,10 @@ class Estimates(abc.ABC):
         """The same uncertainty, with no value for each patient or cluster."""
         return self
 
+    def inverting(self) -> Estimates:
+        """The same, with p-values that fall below alpha just when `interval` leaves out zero."""
+        return self
+
     def take(self, positions: Array | slice | list[int]) -> Estimates:
         # Indexed, so that an undefined estimate does not spread to the others.
         return replace(self.linear(np.eye(len(self.value))[positions]), value=self.value[positions])
@@ -203,6 +207,9 @@ class BootstrapEstimates(Estimates):
         kept = Accelerations(np.zeros((len(self.value), 0)), self.influences.acceleration())
         return replace(self, influences=kept)
 
+    def inverting(self) -> Estimates:
+        return self if self.method == "normal" else _Inverting(**vars(self))
+
     def undefined(self) -> Array:
         return np.asarray(np.isnan(self.draws).sum(axis=1))
 
@@ -221,7 +228,7 @@ class BootstrapEstimates(Estimates):
         scale = np.where(count > 1, np.sqrt(np.maximum(count - 1, 1)), np.nan)
         return np.asarray(np.nan_to_num(self.draws - centre) / scale)
 
-    def _level(self, nominal: float) -> Array:
+    def _level(self, nominal: Array | float) -> Array:
         if self.influences is None:
             return np.full(len(self.value), nominal)
         value, count = self.value[:, None], np.maximum(self._defined(), 1)
@@ -237,6 +244,20 @@ class BootstrapEstimates(Estimates):
         rows = np.arange(len(ordered))
         below, above = (ordered[rows, step(place).astype(int)] for step in (np.floor, np.ceil))
         return np.asarray(below + (above - below) * (place % 1))
+
+
+class _Inverting(BootstrapEstimates):
+    """With B replicates, no p-value is below 1 / B."""
+
+    def p_value(self) -> Array:
+        low, high = np.zeros(len(self.value)), np.full(len(self.value), 0.5)
+        for _ in range(30):
+            tail = (low + high) / 2
+            excludes = (self._quantile(self._level(tail)) > 0) | (
+                self._quantile(self._level(1 - tail)) < 0
+            )
+            low, high = np.where(excludes, low, tail), np.where(excludes, tail, high)
+        return np.where(self._defined() > 1, np.maximum(2 * high, 1 / self.draws.shape[1]), np.nan)
 
 
 def arm_contrasts(shape: tuple[int, int], varies: list[tuple[bool, bool]]) -> Array:

@@ -14,7 +14,7 @@ from pstrat.estimators.outcomes import Outcome
 from pstrat.estimators.stages import NuisanceStages, ScoredSample, Statistic
 from pstrat.inference.estimates import Estimates, Influences, NormalEstimates
 from pstrat.nuisance.scores import ScoreModel
-from pstrat.numerics.factored import FactoredDerivatives, Panel, cross_products
+from pstrat.numerics.factored import FactoredDerivatives, Panel, combined, cross_products
 from pstrat.numerics.tracing import Array, Traced, Value, derivative, plain
 from pstrat.sample import SampleArrays
 
@@ -93,6 +93,18 @@ class Sandwich(Inference):
             trace.stages.forget(outcome)
         return estimates
 
+    def influence_matrix(self, statistic: Statistic) -> tuple[Array, Array]:
+        """The statistic, and a row for each estimate whose sums of products are the covariances.
+
+        A column is a row or a cluster of the sample's `units`, or a term of `Blocks.spread`.
+        """
+        with np.errstate(all="ignore"):
+            value, loadings, panels = _Trace(self.scored).factored(statistic)
+            matrix = combined(loadings * np.sqrt(self.inflation), panels)
+        if (counts := _unit_counts(self.scored.sample)) is not None:
+            matrix *= np.sqrt(counts)
+        return value, matrix
+
     def _estimates(self, value: Array, covariance: Array) -> Estimates:
         return NormalEstimates(value, self.df, np.eye(len(value)), covariance * self.inflation)
 
@@ -134,20 +146,27 @@ class _Trace:
 
     def factored_covariance(self, statistic: Statistic) -> tuple[Array, Array]:
         """The same, in less time if there are many rows and many outcome columns."""
-        values, derivatives = [], FactoredDerivatives(self._weights)
         with np.errstate(all="ignore"):
-            for estimate in statistic(self.stages):
-                values.append(plain(estimate))
-                derivatives.add(estimate)
-                del estimate
-            products = cross_products(list(map(self._by_unit, derivatives.panels)), self._counts)
-            loadings = derivatives.loadings()
+            value, loadings, panels = self.factored(statistic)
+            products = cross_products(panels, self._counts)
             covariance = loadings @ products @ loadings.T
             # Where the panels cancel, as for survival at time 0, only their rounding is left.
             rounding = 1e-14 * (np.abs(loadings) @ np.sqrt(np.diag(products))) ** 2
             constant = np.diag(covariance) < rounding
             covariance[constant] = covariance[:, constant] = 0.0
-        return _flatten(values), covariance
+        return value, covariance
+
+    def factored(self, statistic: Statistic) -> tuple[Array, Array, list[Panel]]:
+        values, derivatives = [], FactoredDerivatives(self._weights)
+        for estimate in statistic(self.stages):
+            values.append(plain(estimate))
+            derivatives.add(estimate)
+            del estimate
+        return (
+            _flatten(values),
+            derivatives.loadings(),
+            list(map(self._by_unit, derivatives.panels)),
+        )
 
     def _by_unit(self, derivatives: Panel) -> Panel:
         rows, values = derivatives

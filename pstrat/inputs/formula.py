@@ -54,7 +54,7 @@ class Parser:
         if not isinstance(text := engines.as_text(text), str):
             raise PStratError(f"The formula comes first, as text of the form {FORM}.")
         with self._advice_on_backticks(text):
-            marks, parts = _split(tokenize(text))
+            marks, parts = split_parts(tokenize(text))
             if marks != "~||" or not all(parts[2:]):
                 raise PStratError(
                     f"The formula {brief(text)} does not have the form {FORM}. Write "
@@ -78,7 +78,7 @@ class Parser:
         if not isinstance(text := engines.as_text(text), str):
             raise PStratError(f"{brief(text)} {advice}")
         with self._advice_on_backticks(text):
-            marks, parts = _split(tokenize(text))
+            marks, parts = split_parts(tokenize(text))
             if marks not in ("", "~"):
                 raise PStratError(f"{brief(text)} {advice}")
             if (
@@ -274,7 +274,7 @@ def as_written(expression: Expression) -> str:
     return expression.text if is_call else f"({expression.text})"
 
 
-def _split(tokens: Sequence[Token]) -> tuple[str, list[list[Token]]]:
+def split_parts(tokens: Sequence[Token]) -> tuple[str, list[list[Token]]]:
     """The ~ and | that stand outside all brackets, and the parts between them."""
     marks, parts = "", [list[Token]()]
     for token in tokens:

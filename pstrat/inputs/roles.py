@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, listing
+from pstrat.errors import PStratError, SeveralArmsError, listing
 from pstrat.inputs.columns import (
     NUMBER,
     as_factor,
@@ -80,13 +80,13 @@ def arm_contents(role: Expression, columns: Columns, arms: Array, used: Array) -
     listed = ", ".join(map(literal, control))
     text = (
         f"{shown} "
-        f"{_two_arms(Expression.of_column(name), treated[0], max(control, key=_is_control))}. To "
+        f"{_two_arms(Expression.of_column(name), treated[0], max(control, key=is_control))}. To "
         f"combine those controls, write I(!{in_formula(name)} %in% c({listed}))."
     )
     return [data_warning("controls-combined", text, shown, **facts)]
 
 
-def _is_control(arm: object) -> bool:
+def is_control(arm: object) -> bool:
     """Which arm an example takes as the control."""
     return bool(
         re.search(
@@ -100,8 +100,8 @@ def _two_arms(arm: Expression, treated: object, control: object) -> str:
     subset = f"{name} %in% c({pair})"
     return (
         f"To compare each arm with {listing([control])}, say, write {name} as the treatment and "
-        f"use pstrat.multimodel(formula, data, control={literal(control)}). To compare only "
-        f"{listing([treated])} with it, write I({name} == {literal(treated)}) together with "
+        f"use {SeveralArmsError.CALL.format('formula')}, control={literal(control)}). To compare "
+        f"only {listing([treated])} with it, write I({name} == {literal(treated)}) together with "
         f"subset={subset!r}"
     )
 
@@ -248,8 +248,11 @@ def _binary(role: Expression, column: pd.Series, what: str) -> Array:
     if what == "treatment" and 2 < len(choices) <= MOST_CODES:
         disguised = missing_codes(levels)
         remedy = f"{missing_code_advice(disguised)} " if disguised else ""
-        remedy += _two_arms(role, *sorted(choices, key=_is_control)[-2:])
-    elif what == "intermediate" and len(choices) > 2:
+        remedy += _two_arms(role, *sorted(choices, key=is_control)[-2:])
+        raise SeveralArmsError(
+            f"The treatment {role.text!r} must be 0 or 1, but holds {listing(levels)}. {remedy}."
+        )
+    if what == "intermediate" and len(choices) > 2:
         remedy += f". For one stratum a level, write | C({as_written(role)}) |"
     raise PStratError(
         f"The {what} {role.text!r} must be 0 or 1, but holds {listing(levels)}. {remedy}."

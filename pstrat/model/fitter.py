@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -30,6 +31,7 @@ from pstrat.model.covariance import InferenceChoice
 from pstrat.notes import (
     Note,
     aside,
+    collecting,
     tell,
 )
 from pstrat.nuisance import learners
@@ -47,9 +49,12 @@ from pstrat.specification.assumptions import (
     no_switchers_note,
     wrong_direction,
 )
+from pstrat.specification.outcome import with_outcome_covariates, with_outcome_range
+from pstrat.specification.preparation import prepare
 from pstrat.specification.study import PreparedStudy
 from pstrat.strata import ByCell, switched_share
 
+T = TypeVar("T")
 CellShares = Callable[[NuisanceStages], ByCell]
 
 
@@ -67,6 +72,8 @@ class ModelFitter:
     n_folds: int = 5
     rng: Any = None
     score_notes: tuple[Note, ...] = ()
+    #: Steps already taken for another outcome on the same rows, each with the notes that it told.
+    shared: dict[Hashable, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.choice.check_sizes(self.study.sample)
@@ -81,7 +88,9 @@ class ModelFitter:
         self.score_notes = tuple(self.notes)
         stages, names = scored.stages(), self.study.names
         tell(outcome_problems(stages, names))
-        tell(estimator_problems(stages, estimator, names))
+        observed = self.study.sample.observed
+        step = "cells", None if observed is None else observed.tobytes()
+        self._once(step, lambda: tell(estimator_problems(stages, estimator, names)))
         outcome = self.outcome(scored, horizon)
         tell(immortal_time(self.study))
         if not estimator.orthogonal:
@@ -117,17 +126,7 @@ class ModelFitter:
 
     @functools.cached_property
     def seed(self) -> int:
-        """An integer that reproduces this fit when passed as `rng`."""
-        if isinstance(self.rng, int | np.integer) and self.rng >= 0:
-            return int(self.rng)
-        if isinstance(self.rng, np.random.RandomState):
-            return int(self.rng.randint(2**31))
-        try:
-            return int(np.random.default_rng(self.rng).integers(2**53))
-        except (TypeError, ValueError):
-            raise PStratError(
-                f"rng={self.rng!r} is not valid. Use an integer of 0 or more, or a NumPy Generator."
-            ) from None
+        return as_seed(self.rng)
 
     @functools.cached_property
     def folds(self) -> learners.Folds:
@@ -190,9 +189,20 @@ class ModelFitter:
         if upper_limit < 0:
             raise wrong_direction(switcher, study.names, shares, significant=True)
         tell(note := no_switchers_note(study.design, study.names, shares, upper_limit))
-        design = study.design.without_switchers()
-        self.study = replace(study, design=design, notes=(*study.notes, note))
+        self._without_switchers(note)
         return True
+
+    def _without_switchers(self, note: Note) -> None:
+        design = self.study.design.without_switchers()
+        self.study = replace(self.study, design=design, notes=(*self.study.notes, note))
+
+    def _once(self, step: Hashable, take: Callable[[], T]) -> T:
+        if step not in self.shared:
+            with collecting(quiet=True) as notes:
+                self.shared[step] = take(), notes
+        taken: T = self.shared[step][0]
+        tell(self.shared[step][1])
+        return taken
 
     def scores_and_estimator(
         self, method: str, outcome_model: Any
@@ -209,10 +219,12 @@ class ModelFitter:
                 'method="multiply_robust", or leave outcome_range out.'
             )
         # The penalty biases an unnormalized estimator, so asking for one keeps the paper's scores.
-        scored = self.scored_sample(
-            may_penalize=method == "auto" or not estimator.unnormalized,
-            cell_shares=estimator.cell_shares if estimator.orthogonal else raw_shares,
-        )
+        penalize = method == "auto" or not estimator.unnormalized
+        shares = estimator.cell_shares if estimator.orthogonal else raw_shares
+        scored = self._once("scores", lambda: self.scored_sample(True, penalize, shares))
+        scored = replace(scored, sample=self.study.sample)
+        if scored.design != self.study.design:  # the first outcome's fit found no switchers
+            self._without_switchers(next(n for n in self.notes if n.code == "no-switchers"))
         if method == "auto" and scored.scores.penalized:
             estimator = Stabilized()
         return scored, estimator
@@ -260,3 +272,48 @@ class ModelFitter:
             kind = KnownPropensity if self.study.blocks is None else BlockPropensity
             return kind(sample.known_propensity)
         return Randomized() if model is None else LogitPropensity()
+
+
+def as_seed(rng: Any) -> int:
+    """An integer that reproduces a fit when passed as `rng`."""
+    if isinstance(rng, int | np.integer) and rng >= 0:
+        return int(rng)
+    if isinstance(rng, np.random.RandomState):
+        return int(rng.randint(2**31))
+    try:
+        return int(np.random.default_rng(rng).integers(2**53))
+    except (TypeError, ValueError):
+        raise PStratError(
+            f"rng={rng!r} is not valid. Use an integer of 0 or more, or a NumPy Generator."
+        ) from None
+
+
+def clustered(study: PreparedStudy, formula: str | None, choice: InferenceChoice) -> PreparedStudy:
+    """The study with any clusters that were passed to the fit."""
+    request, groups = study.request, choice.groups
+    if groups is None:
+        if choice.cov_type == "cluster" and request.options.groups is None:
+            raise PStratError("cov_type=\"cluster\" needs clusters. Pass cov_kwds={'groups': ...}.")
+        return study
+    with collecting(heard=study.notes):
+        return prepare(request.clustered_by(groups, formula))
+
+
+@contextmanager
+def fitting(
+    study: PreparedStudy,
+    choice: InferenceChoice,
+    folds: int = 5,
+    rng: Any = None,
+    covariates: str | None = None,
+    ends: tuple[float, float] | None = None,
+) -> Iterator[ModelFitter]:
+    """A fitter of the outcome, within the collector of its notes."""
+    if study.sample.outcome is None:
+        raise PStratError(
+            "This model has no outcome, so only fit_scores() applies. Put the outcome left of the "
+            "~."
+        )
+    with collecting(study.notes) as notes:
+        study = with_outcome_range(with_outcome_covariates(study, covariates), ends)
+        yield ModelFitter(study, choice, notes, folds, rng)

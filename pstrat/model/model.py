@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 from pstrat.analyses.bounds import bound_effects
-from pstrat.analyses.effects import principal_effects
+from pstrat.analyses.effects import Overview, principal_effects
+from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.instrumental import instrumented_effect
 from pstrat.analyses.scores import ScoreStage
 from pstrat.analyses.tilt import check_tiltable, tilt_of, tilted_effects
 from pstrat.compat import Stored
-from pstrat.errors import PStratError, checks_keywords
+from pstrat.errors import PStratError, SeveralArmsError, checks_keywords
 from pstrat.inference.sandwich import with_uncertainty
 from pstrat.inputs.arrays import read_arrays
 from pstrat.inputs.engines import as_text
 from pstrat.inputs.expressions import caller_scope
 from pstrat.inputs.frames import Frame
+from pstrat.inputs.several import lists_outcomes, several_call
 from pstrat.model.covariance import REPLICATES, InferenceChoice
-from pstrat.model.fitter import ModelFitter
+from pstrat.model.fitter import ModelFitter, clustered, fitting
 from pstrat.notes import (
     collecting,
 )
@@ -32,7 +32,6 @@ from pstrat.results.instrumental import IVResults
 from pstrat.results.scores import ScoreResults
 from pstrat.results.tilt import TiltResults
 from pstrat.specification.options import ModelOptions, takes_model_options
-from pstrat.specification.outcome import with_outcome_covariates, with_outcome_range
 from pstrat.specification.preparation import prepare
 from pstrat.specification.request import ParsedRequest
 from pstrat.specification.study import PreparedStudy
@@ -112,9 +111,17 @@ class PSModel(Stored):
         chosen = ModelOptions(**options)
         if isinstance(data, str) and not isinstance(formula, str):
             raise PStratError("The formula comes first and the data second. Swap them.")
-        model = cls.__new__(cls)
+        model, frame, scope = cls.__new__(cls), Frame(data), caller_scope()
         model.formula = as_text(formula)
-        model._study = prepare(ParsedRequest.parse(Frame(data), formula, chosen, caller_scope()))
+        if lists_outcomes(model.formula):
+            call = several_call(model.formula, frame)
+            raise PStratError(
+                f"psmodel() takes one outcome. For several, use {call}, with the same options."
+            )
+        try:
+            model._study = prepare(ParsedRequest.parse(frame, formula, chosen, scope))
+        except SeveralArmsError as error:
+            raise error.for_formula(model.formula) from None
         return model
 
     @property
@@ -173,7 +180,7 @@ class PSModel(Stored):
         ScoreResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        study = self._clustered_study(choice)
+        study = self._clustered(choice)
         with collecting(study.notes) as notes:
             fitter = ModelFitter(study, choice, notes, folds, rng)
             inference = fitter.fit_scores()
@@ -247,12 +254,11 @@ class PSModel(Stored):
         PSResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        with self._fitter(choice, folds, rng, outcome_covariates, outcome_range) as fitter:
+        with fitting(
+            self._clustered(choice), choice, folds, rng, outcome_covariates, outcome_range
+        ) as fitter:
             fit = fitter.fit_outcome(method, outcome_model, horizon)
-        stage = ScoreStage(fit.study, with_uncertainty(fit.inference), fitter.score_notes)
-        return PSResults(
-            principal_effects(fit), fit, ScoreResults(self._on(fit.study), stage), cov_type
-        )
+        return fit_results(self._on(fit.study), fit, fitter)
 
     @checks_keywords
     def fit_iv(
@@ -291,9 +297,11 @@ class PSModel(Stored):
         IVResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        with self._fitter(choice, folds, rng, outcome_covariates, outcome_range) as fitter:
+        with fitting(
+            self._clustered(choice), choice, folds, rng, outcome_covariates, outcome_range
+        ) as fitter:
             fit = fitter.fit_instrument(outcome_model, horizon)
-        return IVResults(instrumented_effect(fit))
+        return IVResults(instrumented_effect(fit), fit)
 
     @checks_keywords
     def bounds(
@@ -353,7 +361,7 @@ class PSModel(Stored):
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
         choice.refuse_interval()
-        with self._fitter(choice, rng=rng) as fitter:
+        with fitting(self._clustered(choice), choice, rng=rng) as fitter:
             fit = fitter.fit_without_scores(horizon, "bounds")
         return BoundsResults(bound_effects(fit, by, covariates))
 
@@ -391,7 +399,7 @@ class PSModel(Stored):
         TiltResults
         """
         choice = InferenceChoice(cov_type, cov_kwds, n_boot, n_jobs, progress)
-        with self._fitter(choice, rng=rng) as fitter:
+        with fitting(self._clustered(choice), choice, rng=rng) as fitter:
             check_tiltable(fitter.study)
             fit = fitter.fit_without_scores(None, "tilt")
         tilt = tilt_of(fit)
@@ -400,42 +408,25 @@ class PSModel(Stored):
     def _migrate(self, written: int) -> None:
         legacy.migrate_study(self._study)
 
-    @contextmanager
-    def _fitter(
-        self,
-        choice: InferenceChoice,
-        folds: int = 5,
-        rng: Any = None,
-        covariates: str | None = None,
-        ends: tuple[float, float] | None = None,
-    ) -> Iterator[ModelFitter]:
-        if self._study.sample.outcome is None:
-            raise PStratError(
-                "This model has no outcome, so only fit_scores() applies. Put the outcome left of "
-                "the ~."
-            )
-        study = self._clustered_study(choice)
-        with collecting(study.notes) as notes:
-            study = with_outcome_range(with_outcome_covariates(study, covariates), ends)
-            yield ModelFitter(study, choice, notes, folds, rng)
-
-    def _clustered_study(self, choice: InferenceChoice) -> PreparedStudy:
-        request, groups = self._study.request, choice.groups
-        if groups is None:
-            if choice.cov_type == "cluster" and request.options.groups is None:
-                raise PStratError(
-                    "cov_type=\"cluster\" needs clusters. Pass cov_kwds={'groups': ...}."
-                )
-            return self._study
-        with collecting(heard=self._study.notes):
-            return prepare(request.clustered_by(groups, self.formula))
+    def _clustered(self, choice: InferenceChoice) -> PreparedStudy:
+        return clustered(self._study, self.formula, choice)
 
     def _on(self, study: PreparedStudy) -> PSModel:
-        if study is self._study:
-            return self
-        model = copy.copy(self)
-        model._study = study
-        return model
+        return self if study is self._study else model_of(study, self.formula)
+
+
+def model_of(study: PreparedStudy, formula: str | None) -> PSModel:
+    model = PSModel.__new__(PSModel)
+    model.formula, model._study = formula, study
+    return model
+
+
+def fit_results(
+    model: PSModel, fit: OutcomeFit, fitter: ModelFitter, found: Overview | None = None
+) -> PSResults:
+    stage = ScoreStage(fit.study, with_uncertainty(fit.inference), fitter.score_notes)
+    scores = ScoreResults(model, stage)
+    return PSResults(principal_effects(fit, found), fit, scores, fitter.choice.cov_type)
 
 
 psmodel = PSModel.from_formula

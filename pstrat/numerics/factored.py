@@ -9,7 +9,7 @@ those that span the sample have few lines.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -91,8 +91,25 @@ class FactoredDerivatives:
 
 def cross_products(panels: Sequence[Panel], weights: Array | None) -> Array:
     """The weighted sum over the rows of the product of each two lines of the stacked panels."""
+    result = np.zeros((sum(len(panel.values) for panel in panels),) * 2)
+    for places, rows, block in _stacked(panels):
+        weighted = block if weights is None else block * weights[rows]
+        result[np.ix_(places, places)] += weighted @ block.T
+        del block, weighted  # or two would be held while the next is stacked
+    return result
+
+
+def combined(loadings: Array, panels: Sequence[Panel]) -> Array:
+    """The matrix ``loadings @ panels`` in full."""
+    result = np.zeros((len(loadings), max(panel.rows.stop for panel in panels)))
+    for places, rows, block in _stacked(panels):
+        np.matmul(loadings[:, places], block, out=result[:, rows])
+    return result
+
+
+def _stacked(panels: Sequence[Panel]) -> Iterator[tuple[Array, slice, Array]]:
+    """A few rows at a time: the lines that are not zero there, the rows, and their values."""
     lines = np.cumsum([0, *(len(panel.values) for panel in panels)])
-    result = np.zeros((lines[-1], lines[-1]))
     edges = sorted({edge for panel in panels for edge in (panel.rows.start, panel.rows.stop)})
     for start, stop in itertools.pairwise(edges):
         present = [j for j, (rows, _) in enumerate(panels) if rows.start <= start < rows.stop]
@@ -100,10 +117,6 @@ def cross_products(panels: Sequence[Panel], weights: Array | None) -> Array:
             continue
         parts = [panels[j].values[:, start - panels[j].rows.start :] for j in present]
         places = np.concatenate([np.arange(lines[j], lines[j + 1]) for j in present])
-        products = np.zeros((len(places), len(places)))
         for rows in row_blocks(stop - start):
-            block = np.vstack([part[:, rows] for part in parts])
-            products += (block if weights is None else block * weights[start:][rows]) @ block.T
-            del block  # or two would be held while the next is stacked
-        result[np.ix_(places, places)] += products
-    return result
+            where = slice(start + rows.start, start + rows.stop)
+            yield places, where, np.vstack([part[:, rows] for part in parts])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -132,11 +132,15 @@ class Results(Stored, abc.ABC):
 
     def exhibit(self, alpha: float = 0.05) -> Exhibit:
         """What `pstrat.table` lays out: the rows, their headings and the footnote's sentences."""
-        rows = self._shown(self._manuscript_rows(check_alpha(alpha)))
+        rows = self._manuscript_rows(check_alpha(alpha))
         keys = list(rows.columns[: rows.columns.get_loc("estimate")])
+        doubts = [note for note in self.record.notes if note.brief and _casts_doubt(note)]
+        labels = rows[keys].to_dict("records")
+        touched = [tuple(n for n in doubts if self._touches(n, row)) for row in labels]
+        notes = [note for note in self._footnote(alpha) if note.brief and note not in doubts]
+        rows = self._shown(rows).assign(doubts=touched, tidy_stratum=rows.get("stratum"))
         absent = "not reached" if "q" in keys else "not estimated"  # a quantile of survival
-        footnote = list(dict.fromkeys(self._footnote(alpha)))
-        return Exhibit(rows, keys, self._heading, self._caption, footnote, absent)
+        return Exhibit(rows, keys, self._heading, self._caption, notes, absent)
 
     def __repr__(self) -> str:
         return repr(self.summary())
@@ -166,9 +170,13 @@ class Results(Stored, abc.ABC):
     def _background(self) -> Iterable[Note]:
         return ()
 
-    def _footnote(self, alpha: float) -> Iterator[str]:
-        notes = (*self._remarks(alpha), *self.record.notes)
-        return (note.brief for note in notes if note.brief and note.kind != "assumption")
+    def _footnote(self, alpha: float) -> Iterable[Note]:
+        return *self._remarks(alpha), *self.record.notes
+
+    def _touches(self, note: Note, row: Mapping[Any, Any]) -> bool:
+        """Whether a note is about the row with these keys."""
+        limits = {"stratum": note.facts.get("strata"), "method": note.facts.get("methods")}
+        return all(among is None or row.get(key) in among for key, among in limits.items())
 
     def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
         """The rows of an `Exhibit`, under the names that `tidy` uses."""
@@ -214,6 +222,10 @@ def load(fname: storage.File) -> Results:
             "pickle.load."
         )
     return results
+
+
+def _casts_doubt(note: Note) -> bool:
+    return note.kind in ("inference", "model") or "methods" in note.facts
 
 
 def check_flag(option: str, value: object, default: bool = False) -> bool:

@@ -96,10 +96,10 @@ class BoundsResults(FitResults):
         )
 
     @checks_keywords
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
         """Draw the bounds as bars and their 95% intervals as lines, and return the axes."""
-        label = f"Bounds on the effect on {self.setting.quantity}, with 95% interval"
-        return self._forest(ax, paired(self.tidy()), label)
+        xlabel = f"Bounds on the effect on {self.setting.quantity}, with 95% interval"
+        return self._forest(ax, paired(self.tidy()), xlabel, label=label)
 
     @property
     def _index(self) -> pd.Index:

@@ -16,6 +16,7 @@ from pstrat.notes import Note, aside
 from pstrat.results.base import tidy_frame
 from pstrat.results.bounds import BoundsResults, as_exhibited, paired
 from pstrat.results.fit import FitResults
+from pstrat.results.instrumental import weak_row
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +40,10 @@ class ComparisonResults(FitResults):
         """Draw every estimate with its 95% interval as a forest plot, and return the axes.
 
         An interval far wider than the rest is cut, with an arrow, and its limits are printed.
+        Methods that penalized scores bias are left out.
         """
         rows = self._with_bounds_paired(0.05, paired)
+        rows = rows[~rows["method"].isin(self._biased)]
         shown = self._shown(rows)["stratum"]
         headings = shown.where(rows["stratum"] != WHOLE_SAMPLE, "Whole sample")
         rows = rows.assign(heading=headings, label=self._shown(rows)["method"])
@@ -58,10 +61,21 @@ class ComparisonResults(FitResults):
         return pd.concat([rows[~is_bound], bounds]).sort_index()
 
     def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
-        return self._with_bounds_paired(alpha, as_exhibited)
+        rows = self._with_bounds_paired(alpha, as_exhibited).reset_index(drop=True)
+        weak = {r.method: weak_row(r.stages, alpha) for r in self.record.rows if r.stages}
+        for column in ("conf_set", "p_value"):
+            pairs = zip(rows["method"], rows.get(column, [None] * len(rows)), strict=True)
+            rows[column] = [weak[name][column][0] if name in weak else own for name, own in pairs]
+        return rows
+
+    @property
+    def _biased(self) -> list[str]:
+        notes = (note for note in self.record.notes if note.code == "penalized-unnormalized")
+        return [note.facts["method"] for note in notes if not note.is_warning]
 
     def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
         marked = {INTENTION_TO_TREAT: INTENTION_TO_TREAT + " (reweighted)" * self.record.reweighted}
+        marked[str(self.setting.method)] = f"{self.setting.method} (fitted)"
         return super()._shown(frame).assign(method=frame["method"].replace(marked))
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
@@ -69,7 +83,7 @@ class ComparisonResults(FitResults):
             tidy_frame({"stratum": strata, "method": method}, estimates, alpha).assign(
                 assumption=assumption
             )
-            for strata, method, assumption, estimates in self.record.rows
+            for strata, method, assumption, estimates in (row[:4] for row in self.record.rows)
         ]
         if self.record.bounds is not None:
             bounds = (

@@ -48,10 +48,10 @@ class ContrastResults(CoefficientResults):
         return pd.DataFrame(limits, self._index)
 
     @checks_keywords
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
         """Draw the ratios with 95% intervals on a log axis, and return the axes."""
-        label = f"{self._quantity}, with 95% interval"
-        return self._forest(ax, self.tidy(), label, null=1.0)
+        xlabel = f"{self._quantity}, with 95% interval"
+        return self._forest(ax, self.tidy(), xlabel, 1.0, label)
 
     @property
     def _quantity(self) -> str:

@@ -73,6 +73,11 @@ class PSResults(ParameterResults):
         self.model, self.score_results = score_results.model, score_results
         self.method, self.cov_type, self._fit = record.setting.method, cov_type, fit
 
+    @property
+    def source(self) -> OutcomeFit:
+        """The fit with its rows, which `pstrat.stack` lines up. It may change between releases."""
+        return self._fit
+
     def remove_data(self) -> None:
         super().remove_data()
         self.score_results = copy.copy(self.score_results)

@@ -11,10 +11,11 @@ import pandas as pd
 from pstrat.analyses.background import short_name
 from pstrat.analyses.record import FitRecord
 from pstrat.analyses.setting import Setting
+from pstrat.display.manuscript import Exhibit
 from pstrat.display.plots import Style, forest
 from pstrat.display.tables import Table, estimate_table, fixed
 from pstrat.errors import checks_keywords, choose
-from pstrat.notes import Note, aside
+from pstrat.notes import Note, aside, in_brief, remark
 from pstrat.results.base import Results
 from pstrat.specification.names import nameable_strata
 from pstrat.strata import Stratum
@@ -68,6 +69,11 @@ class FitResults(Results):
         }
 
     def _facts(self) -> list[tuple[str, str]]:
+        return list(self.facts.items())
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The facts at the head of the summary, by their names there."""
         setting, names = self.setting, self.setting.names
         facts = {
             "Outcome": setting.quantity and names.outcome,
@@ -82,38 +88,53 @@ class FitResults(Results):
             "Covariance Type": setting.errors,
             "Imputations": setting.imputations,
         }
-        return [(name, str(value)) for name, value in facts.items() if value is not None]
+        return {name: str(value) for name, value in facts.items() if value is not None}
 
     def _background(self) -> Iterable[Note]:
         if self._explains and not self.setting.imputations:
             return self.setting.background
-        return [aside("background", " ".join(self._in_brief(self.setting.background)))]
+        return [aside("background", " ".join(in_brief(self.setting.background)))]
 
-    def _footnote(self, alpha: float) -> Iterator[str]:
+    def exhibit(self, alpha: float = 0.05) -> Exhibit:
         setting = self.setting
-        yield (
+        exhibit = super().exhibit(alpha)
+        if setting.interval in ("percentile", "bca") and exhibit.has("p_value"):
+            record = self.record.with_each(lambda estimates: estimates.inverting())
+            exhibit = super(FitResults, self.showing(record)).exhibit(alpha)
+            inverted = remark(
+                "inverted",
+                "P-values invert those intervals, so none is below one over the number of "
+                "replicates.",
+            )
+            exhibit = exhibit._replace(notes=[*exhibit.notes, inverted])
+        facts = {
+            "n": (setting.quantity and setting.outcomes) or setting.nobs,
+            "clusters": setting.clusters,
+            "blocks": setting.blocks,
+            "control_mean": setting.control_mean,
+        }
+        known = {name: value for name, value in facts.items() if value is not None}
+        words = setting.names.aliases(setting.design)
+        return exhibit._replace(rows=exhibit.rows.assign(**known), aliases=words)
+
+    def _footnote(self, alpha: float) -> Iterator[Note]:
+        setting = self.setting
+        yield remark(
+            "sample",
             f"N = {setting.nobs:,}"
             + f" in {setting.clusters} clusters" * bool(setting.clusters)
             + f", with {setting.dropped:,} more dropped" * bool(setting.dropped)
-            + "."
+            + ".",
         )
-        yield f"Intermediate variable: {setting.names.intermediate}."
-        methods = self._methods() | {
-            "Imputations": setting.imputations,
-            "Standard errors": setting.errors,
-        }
-        for name, value in methods.items():
+        yield remark("intermediate", f"Intermediate variable: {setting.names.intermediate}.")
+        others = {"Imputations": setting.imputations, "Standard errors": setting.errors}
+        for name, value in (self._methods() | others).items():
             if value is not None and name not in ("Assignment", "Converged", "Scale of eps"):
-                yield f"{name}: {str(value).replace('_', ' ') if name == 'Method' else value}."
-        assumed = (note for note in self.record.notes if note.kind == "assumption")
-        yield from self._in_brief([*setting.background, *assumed])
-        yield from super()._footnote(alpha)
-
-    @staticmethod
-    def _in_brief(notes: Sequence[Note]) -> Iterator[str]:
-        if assumed := [note.brief for note in notes if note.kind == "assumption" and note.brief]:
-            yield f"Assumptions: {'; '.join(assumed)}."
-        yield from (note.brief for note in notes if note.kind != "assumption" and note.brief)
+                yield remark(
+                    "method",
+                    f"{name}: {str(value).replace('_', ' ') if name == 'Method' else value}.",
+                )
+        yield from (*setting.background, *super()._footnote(alpha))
 
     @property
     def _full_title(self) -> str:
@@ -160,6 +181,13 @@ class FitResults(Results):
         rows = [[*row, fixed(fmi, 2)] for row, fmi in zip(table.rows, frame["fmi"], strict=True)]
         return table._replace(header=[*table.header, "fmi"], rows=rows)
 
-    def _forest(self, ax: Axes | None, rows: pd.DataFrame, xlabel: str, null: float = 0.0) -> Axes:
+    def _forest(
+        self,
+        ax: Axes | None,
+        rows: pd.DataFrame,
+        xlabel: str,
+        null: float = 0.0,
+        label: str | None = None,
+    ) -> Axes:
         labelled = rows if "label" in rows else rows.assign(label=self._shown(rows)["stratum"])
-        return forest(ax, labelled, self._styles, xlabel, null)
+        return forest(ax, labelled, self._styles, xlabel, null, label=label)

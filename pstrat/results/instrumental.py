@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pstrat.analyses.instrumental import InstrumentedEffect, first_stage_f
+from pstrat.analyses.fit import OutcomeFit
+from pstrat.analyses.instrumental import WEAK, InstrumentedEffect, first_stage_f
+from pstrat.compat import Removed
 from pstrat.display.tables import Table
 from pstrat.errors import checks_keywords
-from pstrat.inference.estimates import check_alpha
+from pstrat.inference.estimates import Estimates, NormalEstimates, check_alpha
 from pstrat.inference.fieller import fieller_set
 from pstrat.inference.hypotheses import require_errors
+from pstrat.inference.pooling import PooledEstimates
 from pstrat.results.base import percent, stratum_index, tidy_frame
 from pstrat.results.parameters import ParameterResults
 
@@ -31,6 +34,19 @@ class IVResults(ParameterResults):
     record: InstrumentedEffect
     _title = "Instrumental Variable Results"
     _explains = True
+
+    def __init__(self, record: InstrumentedEffect, fit: OutcomeFit) -> None:
+        super().__init__(record)
+        self._fit = fit
+
+    @property
+    def source(self) -> OutcomeFit:
+        """The fit with its rows, which `pstrat.stack` lines up. It may change between releases."""
+        return self._fit
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        self._fit = Removed()  # type: ignore[assignment]
 
     @property
     def first_stage(self) -> pd.Series:
@@ -65,17 +81,24 @@ class IVResults(ParameterResults):
         return fieller_set(self.record.stages, check_alpha(alpha))
 
     @checks_keywords
-    def plot(self, ax: Axes | None = None) -> Axes:
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
         """Draw the effect with its usual 95% interval and with `conf_set`, and return the axes."""
         usual = self.tidy()
         name = self._shown(usual)["stratum"].item()
         rows = [usual.assign(label=f"{name}: usual interval")]
         pieces = self.conf_set() if self._has_errors else []
         for (low, high), side in zip(pieces, (", lower part", ", upper part"), strict=False):
-            label = f"{name}: Fieller's set{side * (len(pieces) > 1)}"
-            rows.append(usual.assign(conf_low=low, conf_high=high, label=label))
+            text = f"{name}: Fieller's set{side * (len(pieces) > 1)}"
+            rows.append(usual.assign(conf_low=low, conf_high=high, label=text))
         xlabel = f"Effect on {self.setting.quantity}, with 95% interval"
-        return self._forest(ax, pd.concat(rows, ignore_index=True), xlabel)
+        return self._forest(ax, pd.concat(rows, ignore_index=True), xlabel, label=label)
+
+    def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
+        rows = self.tidy(alpha).assign(first_stage=first_stage_f(self.record.stages))
+        is_weak = {"weak-instrument", "skewed-instrument"} & {note.code for note in self.warnings}
+        if not (self._has_errors and (is_weak or rows["first_stage"].item() < WEAK)):
+            return rows
+        return rows.assign(**weak_row(self.record.stages, alpha))
 
     @property
     def _has_errors(self) -> bool:
@@ -114,6 +137,13 @@ class IVResults(ParameterResults):
             f"The first stage's F statistic is {first_stage_f(self.record.stages):.1f}. Fieller's "
             f"{percent(alpha)} confidence set, which holds however weak that is, is {pieces}."
         ]
+
+
+def weak_row(stages: Estimates, alpha: float) -> dict[str, Any]:
+    """For a table: the set that holds at any strength, and the test that it inverts."""
+    reduced = NormalEstimates(stages.value, stages.df, np.eye(2), stages.covariance())
+    p_value = (stages if isinstance(stages, PooledEstimates) else reduced).p_value()[0]
+    return {"conf_set": [fieller_set(stages, alpha)], "p_value": [p_value]}
 
 
 def _in_words(low: float, high: float) -> str:

@@ -129,6 +129,11 @@ def _effects(old: _Old) -> tuple[Any, State]:
     return record, {**kept, "_fit": old._fit if old.has_data else Removed()}
 
 
+def _instrumented(old: _Old) -> tuple[Any, State]:
+    setting, fit = (iv_setting(old._fit), old._fit) if old.has_data else (old.setting(), Removed())
+    return InstrumentedEffect(setting, old._effects, old._instrumented.stages), {"_fit": fit}
+
+
 def _scores(old: _Old) -> tuple[Any, State]:
     (llf, converged, shares, equations), design = old._outline, old._study.design
     cells = ((u, arm) for u in design.strata for arm in ARMS)
@@ -236,11 +241,7 @@ _RECORDS: dict[str, Callable[[_Old], tuple[Any, State]]] = {
         )
     ),
     "ExclusionResults": _alone(lambda o: ExclusionTest(o.setting(), o._strata, o._effects)),
-    "IVResults": _alone(
-        lambda o: InstrumentedEffect(
-            iv_setting(o._fit) if o.has_data else o.setting(), o._effects, o._instrumented.stages
-        )
-    ),
+    "IVResults": _instrumented,
     "ModeratorResults": _alone(lambda o: Moderation(o.setting(), o._basis, o._strata, o._effects)),
     "SubgroupResults": _alone(
         lambda o: Subgroups(

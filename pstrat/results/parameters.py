@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,9 @@ from pstrat.inputs.restrictions import read_restrictions
 from pstrat.results.base import check_flag, stratum_index, tidy_frame, wald_results
 from pstrat.results.fit import FitResults
 from pstrat.results.power import PowerResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class CoefficientResults(FitResults):
@@ -80,7 +84,7 @@ class CoefficientResults(FitResults):
     @functools.cached_property
     def model(self) -> Any:
         """The names that statsmodels' table makers look for on a model."""
-        names = list(self._index)
+        names = self._names
         outcome = self.setting.names.outcome
         return SimpleNamespace(
             endog_names=outcome, exog_names=names, data=SimpleNamespace(param_names=names)
@@ -101,6 +105,30 @@ class CoefficientResults(FitResults):
             The lower limit in column 0 and the upper in column 1, as in statsmodels.
         """
         return pd.DataFrame(np.column_stack(self._effects.interval(alpha)), self._index)
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+        """Draw the effects with 95% intervals as a forest plot.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. Several fits on the same axes are set side by side.
+        label : str, optional
+            This fit's name in the legend, when there are several.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return self._forest(
+            ax, self.tidy(), f"Effect on {self.setting.quantity}, with 95% interval", label=label
+        )
+
+    @property
+    def _names(self) -> list[str]:
+        """Each estimate's name in a restriction."""
+        return list(self._index)
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._index, name=name, copy=True)
@@ -218,6 +246,10 @@ class ParameterResults(CoefficientResults):
         labels = dict(zip(self._index, self.exhibit().rows["stratum"], strict=True))
         return PowerResults(plans_from_pilot(self.record, effects, labels, question))
 
+    def _df_of(self, matrix: Any) -> float:
+        """The degrees of freedom of these combinations of the effects."""
+        return self._effects.df
+
     def _wald(self, estimates: Estimates) -> Wald:
         check_joint_test(self.setting, test := wald(estimates))
         return test
@@ -225,6 +257,6 @@ class ParameterResults(CoefficientResults):
     def _restricted(self, spec: Any, joint: bool) -> tuple[Estimates, Estimates]:
         """The combinations of the effects that `spec` restricts, and those less their nulls."""
         require_errors(self._effects)
-        matrix, values = read_restrictions(spec, list(self._index), self._aliases, joint)
-        combined = self._effects.linear(matrix)
+        matrix, values = read_restrictions(spec, self._names, self._aliases, joint)
+        combined = replace(self._effects.linear(matrix), df=self._df_of(matrix))
         return combined, combined.moved_to(combined.value - values)

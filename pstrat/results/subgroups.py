@@ -111,7 +111,11 @@ class SubgroupResults(FitResults):
             ]
             for cells, row in zip(table.rows, frame.to_dict("records"), strict=True)
         ]
-        tables = [Table(title, [*table.header[:3], "n", "members", *table.header[3:]], rows, 3)]
+        tables = [
+            Table(
+                title, [*table.header[:3], "n", "members", *table.header[3:]], rows, 3
+            ).without_repeats()
+        ]
         if self._has_errors and len(tests := self.joint_tests):
             tables.append(
                 tests_table("Tests of interaction: do the levels agree?", self._shown(tests))

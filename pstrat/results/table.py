@@ -2,20 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pstrat.display.manuscript import COLUMNS, Exhibit, ManuscriptTable, side_by_side
+import pandas as pd
+
+from pstrat.display.entries import FACTS, Look, marks_of
+from pstrat.display.footnotes import (
+    doubts_of,
+    explained_cells,
+    explained_marks,
+    own_notes,
+    signs_for,
+)
+from pstrat.display.manuscript import COLUMNS, Exhibit, ManuscriptTable
 from pstrat.display.numbers import check_digits
 from pstrat.display.rendered import check_caption, check_label
+from pstrat.display.side_by_side import Group, side_by_side
+from pstrat.display.tables import label_text
+from pstrat.display.tipping import the_stratum
 from pstrat.errors import PStratError, brief, checks_keywords, choose, listing
 from pstrat.inference.estimates import check_alpha
 from pstrat.limits import MAX_TABLE_RESULTS
+from pstrat.notes import remark
 from pstrat.results.base import Results, percent
 from pstrat.results.bounds import BoundsResults
 from pstrat.results.effects import PSResults
+from pstrat.results.multi import MultiResults
+from pstrat.results.profile import ProfileResults
 
-_BOUND_COLUMNS = ["stratum", "lower", "upper", "bounds_low", "bounds_high"]
+_BOUND_COLUMNS = ["lower", "upper", "bounds_low", "bounds_high"]
 
 
 @checks_keywords
@@ -29,8 +45,16 @@ def table(
     columns: str | Sequence[str] | None = None,
     bounds: bool | BoundsResults = False,
     notes: bool | str | Sequence[str] = True,
+    stratum: str | Sequence[str] | None = None,
+    across: str | None = "auto",
+    style: str = "interval",
+    stars: bool | Sequence[float] = False,
 ) -> ManuscriptTable:
     r"""Lay results out for a paper, each effect as ``-0.018 (-0.050, 0.014)``.
+
+    A row that a warning casts doubt on is marked, and the footnote says why. A weak instrument's
+    row has its ``conf_set()``. Beside a bootstrap's interval, the p-value inverts that interval.
+    A lone `ProfileResults` has a column for the whole sample and for each stratum.
 
     Parameters
     ----------
@@ -49,18 +73,35 @@ def table(
         What to show of each result, in order, among "share", "means", "estimate", "std_error",
         "p_value" and "bounds". By default one result shows the strata's shares, the means under
         both arms, the estimate and its p-value; several show the last two. Subgroups show their
-        "counts", and the p-value for "interaction" in place of their own.
+        "counts", and the p-value for "interaction" in place of their own. Adjusted results
+        have "p_adjusted" and "simultaneous". "control_mean", "n", "clusters", "blocks" and
+        "first_stage" become rows at the foot, or columns where they differ from row to row.
     bounds : bool or BoundsResults
         Add the bounds that hold without principal ignorability: those of each fit's
         ``model.bounds()``, or the ones given.
     notes : bool, str or list of str
         The footnotes. By default they give the method, the sample size and the assumptions.
+        Marks and stars are always explained.
+    stratum : str or list of str, optional
+        The strata to show; by default all.
+    across : {"auto", "arm", "outcome", "result", "stratum", None}
+        The key whose levels go across the page as columns. For a `MultiResults`, "auto" is the arm,
+        or with only one arm the stratum.
+    style : {"interval", "std_error"}
+        Each estimate with its interval, or with its standard error under it.
+    stars : bool or list of float
+        Mark p-values below 0.1, 0.05 and 0.01 with one, two and three stars; or below these levels.
 
     Returns
     -------
     ManuscriptTable
         It has ``as_text``, ``as_html``, ``as_markdown``, ``as_csv``, ``as_latex``, ``as_word``
         and ``as_frame``.
+
+    See Also
+    --------
+    Results.summary : Everything about one result, for the analyst.
+    multimodel : Several outcomes and arms, for one table.
 
     Examples
     --------
@@ -71,31 +112,144 @@ def table(
     ['Share', 'Treated', 'Control', 'Effect (95% CI)', 'P-value']
     """
     named, level = _named(results), percent(check_alpha(alpha))
-    asked = _asked(columns)
+    asked, under = _asked(columns), choose("style", style, ("interval", "std_error")) != "interval"
     if not isinstance(bounds, bool | BoundsResults):
         raise PStratError("bounds= is not valid. Use True, False or the result of model.bounds().")
     exhibits = {name: _exhibit(each, alpha) for name, each in named.items()}
-    if bounds is not False or "bounds" in asked:
+    if bounds is not False or (
+        "bounds" in asked and not any(e.has("bounds") for e in exhibits.values())
+    ):
         asked = asked and list(dict.fromkeys([*asked, "bounds"]))
         exhibits = _with_bounds(named, exhibits, bounds, alpha)
     if missing := [c for c in asked if not any(e.has(c) for e in exhibits.values())]:
         offered = [c for c in COLUMNS if any(e.has(c) for e in exhibits.values())]
         raise PStratError(
             f"These results have no {listing(missing)} to show. Use columns among "
-            f"{listing(offered)}."
+            f"{listing(offered, 20)}."
         )
-    test = "interaction" if all(e.has("interaction") for e in exhibits.values()) else "p_value"
-    usual = ["counts", "share", "means"] * (len(named) == 1) + ["estimate", test, "bounds"]
-    if len(named) == 1 and isinstance(results, PSResults) and "means" in (asked or usual):
-        means = "Treated and Control are the stratum's means under each arm."
-        exhibits = {name: e._replace(notes=[*e.notes, means]) for name, e in exhibits.items()}
-    content = side_by_side(exhibits, asked or usual, check_digits(digits), level)
+    profile, usual = (
+        next(iter(named.values())),
+        not (asked or under or stratum or stars) and across == "auto",
+    )
+    if len(named) == 1 and isinstance(profile, ProfileResults) and usual:
+        return _profile_table(
+            profile, check_digits(digits), check_caption(caption), check_label(label), notes
+        )
+    exhibits = exhibits if stratum is None else _of_strata(exhibits, stratum)
+    groups, where = _spread(exhibits, across)
+    shown, marks = (
+        asked or _usual(list(groups.values()), under),
+        signs_for(doubts_of(exhibits.values())),
+    )
+    look = Look(
+        level, under, _stars(stars), marks, "estimate" in shown and (under or len(groups) > 1)
+    )
+    content = side_by_side(groups, shown, look, check_digits(digits))
+    headed = any(level in heading for heading in content.header)
+    cells = explained_cells(exhibits.values(), shown, look, headed or "Effect" in content.header)
     if check_caption(caption) is None:
         titles = {exhibit.title for exhibit in exhibits.values()}
-        caption = titles.pop() if len(titles) == 1 else "Estimates by principal stratum"
-    content = content._replace(title=str(caption))
-    footnotes = _footnotes(notes, exhibits, str(caption))
-    return ManuscriptTable(content, footnotes, str(caption), check_label(label))
+        caption = (titles.pop() if len(titles) == 1 else "Estimates by principal stratum") + where
+    elif where:
+        exhibits = {name: e._replace(title=e.title + where) for name, e in exhibits.items()}
+    footnotes = (
+        _given_notes(notes) if notes is not True else list(own_notes(exhibits, str(caption), cells))
+    )
+    footnotes += explained_marks(exhibits.values(), look)
+    return ManuscriptTable(
+        content._replace(title=str(caption)), footnotes, str(caption), check_label(label)
+    )
+
+
+def _profile_table(
+    profile: ProfileResults, digits: int | None, caption: str | None, label: str | None, notes: Any
+) -> ManuscriptTable:
+    exhibit, content = profile.exhibit(), profile.layout()
+    title, doubts = content.title if caption is None else caption, doubts_of([exhibit])
+    look, names = Look("", True, (), signs_for(doubts)), exhibit.rows["stratum"]
+    marks = {
+        name: marks_of(row, look)
+        for name, row in zip(names, exhibit.rows.to_dict("records"), strict=True)
+    }
+    content = content._replace(title=title, header=[h + marks.get(h, "") for h in content.header])
+    footnotes = _given_notes(notes) if notes is not True else [*own_notes({"": exhibit}, title, ())]
+    return ManuscriptTable(
+        content.formatted(digits), [*footnotes, *explained_marks([exhibit], look)], title, label
+    )
+
+
+def _usual(exhibits: Sequence[Exhibit], under: bool) -> list[str]:
+    alone = len(exhibits) == 1
+    test = "interaction" if all(e.has("interaction") for e in exhibits) else "p_value"
+    if not (under or any(exhibit.several for exhibit in exhibits)):
+        return ["counts", "share", "means"] * alone + ["estimate", test, "bounds"]
+    tests = [test] * (test == "interaction" or (alone and not under)) + ["p_adjusted"]
+    return ["estimate", *tests, "bounds", *FACTS]
+
+
+def _stars(stars: Any) -> Sequence[float]:
+    if isinstance(stars, bool):
+        return (0.1, 0.05, 0.01) if stars else ()
+    if not (
+        isinstance(stars, list | tuple) and all(isinstance(p, float) and 0 < p < 1 for p in stars)
+    ):
+        raise PStratError(
+            f"stars={brief(stars)} is not valid. Use True, False or levels, such as [0.05, 0.01]."
+        )
+    return sorted(set(stars), reverse=True)
+
+
+def _of_strata(exhibits: Mapping[str, Exhibit], stratum: Any) -> dict[str, Exhibit]:
+    words: dict[str, str] = {}
+    for exhibit in exhibits.values():
+        present = [name for name in exhibit.rows["tidy_stratum"] if name is not None]
+        words |= {name: name for name in present} | {
+            w: u for w, u in exhibit.aliases.items() if u in present
+        }
+    given = stratum if isinstance(stratum, list | tuple) and stratum else [stratum]
+    chosen = [words[choose("stratum", word, words)] for word in given]
+    kept = {
+        n: e._replace(rows=e.rows[e.rows["tidy_stratum"].isin(chosen)]) for n, e in exhibits.items()
+    }
+    if empty := [name for name, exhibit in kept.items() if exhibit.rows.empty]:
+        raise PStratError(
+            f"{listing(empty)} has no effect in {listing(given)}. Leave that result out."
+        )
+    return kept
+
+
+def _spread(
+    exhibits: Mapping[str, Exhibit], across: str | None
+) -> tuple[dict[Group, Exhibit], str]:
+    """An exhibit for each group of columns, and words for the caption if one stratum fills them."""
+    rows = pd.concat([e.rows[list(e.keys)] for e in exhibits.values()])
+    several, where = all(exhibit.several for exhibit in exhibits.values()), ""
+    constant = [
+        key for key in rows if several and key != rows.columns[0] and rows[key].nunique() == 1
+    ]
+    if "stratum" in constant:
+        where = f", in {the_stratum(rows['stratum'].iloc[0])}"
+    keys = [key for key in rows if key not in constant]
+    if across == "auto":
+        usual = ["arm", *["stratum"] * (len(exhibits) == 1)] if several else []
+        across = next((key for key in usual if key in keys), None)
+    elif across is not None:
+        choose("across", across, rows, ' or "auto", or None')
+    if across in keys and len(keys) == 1:  # some key must be left to name the rows
+        keys += [key for key in rows if key != across][-1:]
+        if len(keys) == 1:
+            raise PStratError(f"Only the {across} tells these rows apart. Leave across out.")
+    groups = {}
+    for name, exhibit in exhibits.items():
+        own = [key for key in exhibit.keys if key in keys and key != across]
+        parts = (
+            exhibit.rows.groupby(across, sort=False)
+            if across in exhibit.keys
+            else [("", exhibit.rows)]
+        )
+        for level, part in parts:
+            groups[name, label_text(level)] = exhibit._replace(rows=part, keys=own)
+    return groups, where
 
 
 def _exhibit(results: Results, alpha: float) -> Exhibit:
@@ -145,23 +299,37 @@ def _with_bounds(
 ) -> dict[str, Exhibit]:
     joined = dict(exhibits)
     for name, each in named.items():
-        if not isinstance(each, PSResults):
+        fits: list[Any] = [each[key] for key in each] if isinstance(each, MultiResults) else [each]
+        if not all(isinstance(fit, PSResults) for fit in fits):
             continue
-        found = given if isinstance(given, BoundsResults) else each.bounds()
-        own, limits = exhibits[name], _exhibit(found, alpha)
-        if difference := each.setting.difference_from(found.setting):
-            raise PStratError(
-                f"The bounds given are of another {difference} than the fit. "
-                "Use bounds=True for each fit's own."
-            )
-        by = found.record.by
-        within = f", are tightened within {found.setting.names.term(by)}," if by else ""
-        note = (
-            f"The bounds do not assume principal ignorability{within} and have Imbens and "
-            "Manski's interval for the effect."
+        found = [given if isinstance(given, BoundsResults) else fit.bounds() for fit in fits]
+        for fit, limits in zip(fits, found, strict=True):
+            if difference := fit.setting.difference_from(limits.setting):
+                raise PStratError(
+                    f"The bounds given are of another {difference} than the fit. "
+                    "Use bounds=True for each fit's own."
+                )
+        record, own = found[0].record, exhibits[name]
+        within = (
+            f", are tightened within {record.setting.names.term(record.by)}," if record.by else ""
         )
-        rows = own.rows.merge(limits.rows[_BOUND_COLUMNS], how="left", on="stratum")
-        joined[name] = own._replace(rows=rows, notes=[*own.notes, note])
+        narrowed = f" They are narrowed by a regression on {record.covariates}." * bool(
+            record.covariates
+        )
+        text = (
+            f"The bounds do not assume principal ignorability{within} and have Imbens and "
+            f"Manski's interval for the effect.{narrowed}"
+        )
+        columns = pd.concat([limits.exhibit(alpha).rows for limits in found], ignore_index=True)
+        pairs = zip(own.rows["doubts"], columns["doubts"], strict=True)
+        doubts = [
+            (*notes, *(n for n in others if n.code not in {m.code for m in notes}))
+            for notes, others in pairs
+        ]
+        marked = {n.code for notes in doubts for n in notes}
+        warned = [n for b in found for n in b.warnings if n.brief and n.code not in marked]
+        rows = own.rows.assign(**columns[_BOUND_COLUMNS], doubts=doubts)
+        joined[name] = own._replace(rows=rows, notes=[*own.notes, remark("bounds", text), *warned])
     if not any(exhibit.has("bounds") for exhibit in joined.values()):
         raise PStratError(
             "Bounds go beside the effects of fit(), and these results are of another kind. Leave "
@@ -170,29 +338,11 @@ def _with_bounds(
     return joined
 
 
-def _footnotes(notes: Any, exhibits: Mapping[str, Exhibit], caption: str) -> list[str]:
-    if isinstance(notes, bool):
-        return list(_own_notes(exhibits, caption)) if notes else []
-    if isinstance(notes, str):
-        return [notes]
+def _given_notes(notes: Any) -> list[str]:
+    if notes is False or isinstance(notes, str):
+        return [notes] if notes else []
     if not (isinstance(notes, list | tuple) and all(isinstance(note, str) for note in notes)):
         raise PStratError(
             f"notes={brief(notes)} is not valid. Use True, False, text or a list of text."
         )
     return list(notes)
-
-
-def _own_notes(exhibits: Mapping[str, Exhibit], caption: str) -> Iterator[str]:
-    """What holds for every result, said once, and then what holds for each alone."""
-    # Under another caption, the title is all that says what is estimated, and to what horizon.
-    notes = {
-        name: [f"{exhibit.title}."] * (exhibit.title != caption) + [*exhibit.notes]
-        for name, exhibit in exhibits.items()
-    }
-    first, *others = notes.values()
-    shared = [note for note in first if all(note in other for other in others)]
-    if shared:
-        yield " ".join(shared)
-    for name, listed in notes.items():
-        if own := [note for note in listed if note not in shared]:
-            yield " ".join([name if name.startswith("(") else f"({name})", *own])

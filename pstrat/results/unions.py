@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -38,6 +38,10 @@ class UnionResults(ParameterResults):
 
     def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
         return frame.assign(stratum=list(map(self._union_name, frame["stratum"])))
+
+    def _touches(self, note: Note, row: Mapping[Any, Any]) -> bool:
+        names = [row["stratum"], *(u.name for u in self.record.members[row["stratum"]])]
+        return any(super(UnionResults, self)._touches(note, {"stratum": name}) for name in names)
 
     def _union_name(self, name: str) -> str:
         strata = self.record.members[name]

@@ -25,7 +25,7 @@ Documented = TypeVar("Documented", bound=Callable[..., Any])
 
 @dataclass(frozen=True)
 class ReadBlocks:
-    """``blocks=`` once read: a number for each row of the whole frame, and each variable's values."""
+    """``blocks=`` once read: a number for each row of the whole frame, and their labels."""
 
     name: str | None
     codes: Array

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +16,10 @@ from pstrat.inputs.formula import Term, as_written, columns_of, factors_of
 from pstrat.inputs.matrix import MatrixSpec, stack
 from pstrat.inputs.rows import (
     missing_in,
+    read_columns,
     select,
 )
+from pstrat.inputs.screening import screen
 from pstrat.notes import (
     Note,
     aside,
@@ -49,10 +53,23 @@ _NEARLY_ALL = 0.9
 
 
 def prepare(request: ParsedRequest) -> PreparedStudy:
-    request = at_landmark(with_blocks_read(request))
-    with collecting(request.notes) as notes:
-        study = _Preparation(request).study()
-    return replace(study, notes=tuple(notes))
+    return next(prepare_each([request]))
+
+
+def prepare_each(requests: Iterable[ParsedRequest]) -> Iterator[PreparedStudy]:
+    """Requests that differ only in their outcome, whose rows are sorted once where that can be."""
+    shared: tuple[_Preparation, list[Note]] | None = None
+    for given in requests:
+        request = at_landmark(with_blocks_read(given))
+        with collecting(request.notes) as notes:
+            if shared and (preparation := shared[0].with_outcome_of(request)):
+                tell(shared[1])
+            else:
+                preparation = _Preparation(request)
+                if not shared and preparation.with_outcome_of(request):
+                    shared = preparation, notes[len(request.notes) :]
+            study = preparation.study()
+        yield replace(study, notes=tuple(notes))
 
 
 class _Preparation:
@@ -64,14 +81,7 @@ class _Preparation:
         if self.options.blocks is not None:
             drop_unusable_blocks(self.used)
         self.columns, self.keep = self.used.columns, self.used.keep
-
-    def study(self) -> PreparedStudy:
-        formula = self.formula
-        dropped, intermediate = self.used.dropped, self._intermediate()
-        outcome = None if formula.outcome is None else formula.outcome.text
-        names = Names(
-            outcome, formula.intermediate.text, formula.treatment.text, intermediate.names
-        )
+        formula, intermediate = self.formula, self._intermediate()
         self.order, rows = _sort_into_cells(self.used.arms[self.keep], intermediate)
         self.positions = np.flatnonzero(self.keep)[self.order]
         with_unseen = np.concatenate([self.positions, np.flatnonzero(self.used.unseen)])
@@ -99,8 +109,38 @@ class _Preparation:
             response_covariates=models.get("response"),
             enrolment=enrolment,
         )
-        sample, blocks = self._with_blocks(sample, with_unseen[: len(sample.units)])
-        sample, truncated = self._with_outcome(sample, names, intermediate.codes)
+        self.sample, self.blocks = self._with_blocks(sample, with_unseen[: len(sample.units)])
+        self.intermediate, self.spec, self.with_unseen = intermediate, spec, with_unseen
+
+    def with_outcome_of(self, request: ParsedRequest) -> _Preparation | None:
+        """The same rows for a request with another outcome, if no outcome can have chosen them."""
+        outcome, frame = request.formula.outcome, request.frame
+        if (
+            outcome is None
+            or frame is not self.request.frame
+            or self.sample.enrolment
+            or self.used.unseen.any()
+        ):
+            return None
+        if "response" in request.models or any(
+            frame.column(n).dtype.kind not in "biuf" for n in outcome.columns
+        ):
+            return None
+        if request is self.request:
+            return self
+        other, plain_roles = copy.copy(self), [outcome.text] * outcome.is_column
+        other.request, other.formula = request, request.formula
+        other.columns = {**self.columns, **read_columns(frame, [outcome], tell, plain_roles)}
+        screen([outcome], (), other.columns, self.options.engine, tell)
+        return other
+
+    def study(self) -> PreparedStudy:
+        formula, intermediate, rows = self.formula, self.intermediate, self.sample.rows
+        outcome = None if formula.outcome is None else formula.outcome.text
+        names = Names(
+            outcome, formula.intermediate.text, formula.treatment.text, intermediate.names
+        )
+        sample, truncated = self._with_outcome(self.sample, names, intermediate.codes)
         names = names._replace(attrition=truncated and self._marks_observed(intermediate.codes))
         written, names = names, names.labelled(self.options.labels or {})
         if sample.event is not None:
@@ -110,15 +150,15 @@ class _Preparation:
             {cell: self.weights[where].sum(keepdims=True) for cell, where in rows.items()}
         )
         design = choose_design(self.options, names, sizes, shares, truncated)
-        terms = [*filter(None, written[:3]), "Intercept", *covariates.names]
+        terms = [*filter(None, written[:3]), "Intercept", *sample.covariates.names]
         names.check(design, self.request.frame.names, terms)
         if self.used.unmeasured.any():
             tell(strata_by_treatment_alone(names))
         if self.used.unseen.any():
-            self._report_unseen(names, with_unseen, sample)
-        return PreparedStudy(
-            self.request, sample, design, names, spec, self.positions, dropped, (), blocks=blocks
-        )
+            self._report_unseen(names, self.with_unseen, sample)
+        described = (self.request, sample, design, names, self.spec, self.positions)
+        unseen = self.with_unseen[len(sample) : len(sample.units)].copy()
+        return PreparedStudy(*described, self.used.dropped, (), blocks=self.blocks, unseen=unseen)
 
     def _intermediate(self) -> roles.Levels:
         """Its levels on the rows kept; the first on a control where it is not measured."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,10 +31,17 @@ class ParsedRequest(Portable):
     models: dict[str, tuple[Term, ...]]
     options: ModelOptions
     notes: tuple[Note, ...]
+    #: Further columns that a dot leaves out: the other outcomes of a model of several.
+    taken: tuple[str, ...] = ()
 
     @classmethod
     def parse(
-        cls, frame: Frame, formula: Formula | str, options: ModelOptions, scope: Mapping[str, Any]
+        cls,
+        frame: Frame,
+        formula: Formula | str,
+        options: ModelOptions,
+        scope: Mapping[str, Any],
+        taken: Sequence[str] = (),
     ) -> ParsedRequest:
         options, chosen_by = options.fixed(), tuple[str, ...]()
         parser = Parser(frame, scope, options.engine, tell)
@@ -43,19 +50,19 @@ class ParsedRequest(Portable):
                 frame, chosen_by = read_subset(options.subset, parser)
                 parser, options = replace(parser, frame=frame), replace(options, subset=None)
             if not isinstance(formula, Formula):
-                formula = parser.formula(formula, options.reserved)
+                formula = parser.formula(formula, [*options.reserved, *taken])
             check_pre_treatment(chosen_by, formula, tell)
             models = {
-                name: parser.terms(text, formula.roles, options.reserved)
+                name: parser.terms(text, formula.roles, [*options.reserved, *taken])
                 for name in ("propensity", "censoring")
                 if isinstance(text := getattr(options, name), str)
                 or (name == "censoring" and text is not None)
             }
             if options.response is not None:  # the outcome may explain whose intermediate is seen
                 models["response"] = parser.terms(
-                    options.response, formula.roles[-2:], options.reserved
+                    options.response, formula.roles[-2:], [*options.reserved, *taken]
                 )
-        return cls(frame, formula, models, options, tuple(notes))
+        return cls(frame, formula, models, options, tuple(notes), tuple(taken))
 
     @property
     def all_terms(self) -> tuple[Term, ...]:
@@ -67,7 +74,7 @@ class ParsedRequest(Portable):
         expressions = (*self.formula.roles, *factors_of(self.all_terms))
         scope = {name: value for e in expressions for name, value in (e.borrowed or {}).items()}
         options = replace(self.options, groups=groups)
-        again = self.parse(self.frame, text or self.formula, options, scope)
+        again = self.parse(self.frame, text or self.formula, options, scope, self.taken)
         return replace(again, notes=tuple(dict.fromkeys((*self.notes, *again.notes))))
 
     def _packed(self) -> dict[str, Any]:

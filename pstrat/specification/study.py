@@ -48,6 +48,8 @@ class PreparedStudy:
     outcome_range: tuple[float, float] | None = None
     #: With ``blocks=``, the block of each row of ``sample.units``, numbered from zero.
     blocks: Array | None = None
+    #: The places in the frame of the rows of ``sample.units`` that come after the sample's own.
+    unseen: Array | None = None
 
     @property
     def options(self) -> ModelOptions:
@@ -60,7 +62,8 @@ class PreparedStudy:
 
     @property
     def outcome_is_binary(self) -> bool:
-        return self.sample.event is None and bool(np.isin(self.outcomes, (0.0, 1.0)).all())
+        outcomes = self.outcomes
+        return self.sample.event is None and bool(((outcomes == 0) | (outcomes == 1)).all())
 
     def by_user_rows(self, columns: Mapping[str, Array]) -> pd.DataFrame:
         """Row-level output in the user's order, on the user's index."""

@@ -110,7 +110,7 @@ def arms(data):
 @pytest.mark.parametrize("written", ["arm", 'I(arm == "drug")'])
 def test_a_third_arm(arms, written):
     message = complaint(lambda: pstrat.psmodel(f"y ~ x1 + x2 | s | {written}", arms))
-    assert 'pstrat.multimodel(formula, data, control="placebo")' in message
+    assert re.search(r'pstrat.multimodel\(.*, data, control="placebo"\)', message)
     term, subset = re.search(r"write (I\([^)]*\)) together with subset='(.*?)'", message).groups()
     results = fit(arms, f"y ~ x1 + x2 | s | {term}", subset=subset)
     assert_same(results, fit(arms[arms["arm"] != "diet"]))

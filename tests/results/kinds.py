@@ -28,5 +28,8 @@ def of_every_class(data, fitting=None, **options):
         "instrument": model.fit_iv(**(fitting or {})),
         "tilt": model.tilt(**(fitting or {})),
         "pooled": pstrat.pool([results, other.fit(**(fitting or {}))]),
+        "several": pstrat.multimodel(FORMULA.replace("y ~", "c(y, log(y)) ~"), data, **options).fit(
+            **(fitting or {})
+        ),
         "bounds": model.bounds("g", **(fitting or {})),
     }

@@ -19,7 +19,10 @@ NAMES = re.compile(r"\b(complier|always|never(?! lowers)|y|x1|age|g|s(?<!'s))\b|
 def test_the_kinds_cover_every_class(data):
     exported = (getattr(pstrat, name) for name in pstrat.__all__)
     classes = {c for c in exported if isinstance(c, type) and issubclass(c, pstrat.Results)}
-    assert {type(each) for each in of_every_class(data).values()} == classes - {pstrat.Results}
+    assert {type(each) for each in of_every_class(data).values()} == classes - {
+        pstrat.Results,
+        pstrat.PowerResults,
+    }
 
 
 def test_labels_reach_every_summary_and_plot_but_no_frame(data):

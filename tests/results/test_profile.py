@@ -6,7 +6,6 @@ import pytest
 import pstrat
 import worlds
 from pstrat.analyses.profile import Profile
-from pstrat.display.manuscript import ManuscriptTable
 from tests.support import words
 
 
@@ -116,7 +115,7 @@ def test_the_layout_renders_and_survives_remove_data(data, cov_type):
     before = profile.layout()
     profile.remove_data()
     assert pickle.loads(pickle.dumps(profile)).layout() == before
-    table = ManuscriptTable(before.formatted(1), profile.exhibit().notes, "Who", None)
+    table = pstrat.table(profile, digits=1)
     frame = table.as_frame()
     assert list(frame.columns) == ["Whole sample", "complier", "always", "never"]
     assert frame.iloc[0, 0] == "1.0"

@@ -69,7 +69,9 @@ def test_every_class_makes_a_table_that_fits_the_page(data, tmp_path):
     tables = [table(results) for results in kinds.values()]
     tables += [table([kinds["effects"]] * 5, bounds=True, caption="5% of $", label="tab:five")]
     for made, results in zip(tables, kinds.values(), strict=False):
-        assert made.as_frame().stack().str.contains(r"\d \(-?\d").any(), type(results)
+        assert (
+            made.as_frame().stack().str.contains(r"\d \(-?\d").any() or results is kinds["profile"]
+        ), type(results)
     log = compiled(
         "\n\\clearpage".join(t.as_latex() for t in tables), tmp_path, "booktabs,longtable"
     )
@@ -137,3 +139,133 @@ def test_bounds_of_other_patients_or_another_intermediate_are_refused(data):
             table(results, bounds=pstrat.psmodel("y ~ x1 | s | z", other).bounds())
     shuffled = pstrat.psmodel("y ~ 1 | s | z", data.head(500).sample(frac=1, random_state=1))
     assert str(table(results, bounds=shuffled.bounds())) == str(table(results, bounds=True))
+
+
+def said(shown):
+    return " ".join(str(shown).split())
+
+
+@pytest.fixture(scope="module")
+def several():
+    data = blanked(worlds.several(900, 1, effect=0.5), "y2", range(60))
+    model = pstrat.multimodel(
+        "c(y1, y2, y3) ~ x1 + x2 | s | arm",
+        data,
+        "placebo",
+        blocks="block",
+        score_model="penalized",
+    )
+    return data, model.fit(), model.fit_iv()
+
+
+def test_outcomes_down_and_arms_across_or_the_reverse(several):
+    data, multi, _ = several
+    down = table(multi, stratum="complier", digits=3).as_frame()
+    across = table(
+        multi, stratum="complier", across="outcome", style="std_error", digits=3
+    ).as_frame()
+    assert list(across.columns) == ["y1", "y2", "y3"]
+    row = multi["y2", "low"].tidy().iloc[0]
+    assert across.loc["low", "y2"].tolist() == [f"{row.estimate:.3f}", f"({row.std_error:.3f})"]
+    assert (
+        down.loc["y2", ("low", "Effect (95% CI)")]
+        == f"{row.estimate:.3f} ({row.conf_low:.3f}, {row.conf_high:.3f})"
+    )
+    controls = data[data["arm"] == "placebo"]
+    assert across.loc["Control mean"].tolist() == [f"{controls[y].mean():.3f}" for y in across]
+    assert across.loc["N, low"].tolist() == [
+        str(data[y][data["arm"] != "high"].count()) for y in across
+    ]
+    assert across.loc["Blocks"].tolist() == ["6"] * 3
+
+
+def test_stars_follow_adjusted_p_values_and_the_footnote_says_each_thing_once(several):
+    _, multi, iv = several
+    both = {"Scores": multi.adjust("holm"), "LATE": iv.adjust("holm")}
+    shown = table(both, stratum="complier", style="std_error", stars=[0.5, 0.001])
+    cells = shown.as_frame()["LATE: high", "Effect"]
+    for outcome, p_value in (
+        both["LATE"].tidy().query("arm == 'high'")[["outcome", "p_adjusted"]].to_numpy()
+    ):
+        estimate, _, adjusted = cells[outcome]
+        assert estimate.count("*") == (p_value < 0.5) + (p_value < 0.001)
+        assert adjusted == ("[<0.001]" if p_value < 0.001 else f"[{p_value:.3f}]")
+    assert cells["First-stage F"].item() == f"{iv['y1', 'high'].first_stage['f_statistic']:.1f}"
+    for phrase in (
+        "randomized within blocks of block",
+        "Covariates: x1, x2",
+        "monotonicity",
+        "missing completely",
+        "* p < 0.5,",
+    ):
+        assert said(shown).count(phrase) == 1, phrase
+
+
+def test_a_stratum_that_may_be_empty_is_marked_and_explained():
+    results = fit(worlds.ordinary(600, 3, (0.04, 0.48, 0.48)), score_model="penalized")
+    assert "doubtful-share" in [note.code for note in results.warnings]
+    shown = table(results, notes=False)
+    cells = shown.as_frame()["Effect (95% CI)"]
+    assert [cell.endswith(")") for cell in cells] == [False, True, True]
+    assert "\N{DAGGER} The complier stratum may be empty" in said(shown)
+    assert "\N{DAGGER}" not in str(table(results, stratum="never"))
+
+
+def test_a_weak_instruments_row_has_its_confidence_set():
+    model = pstrat.psmodel(
+        worlds.FORMULA, worlds.encouraged(400, 3, compliers=0.1), score_model="penalized"
+    )
+    iv = model.fit_iv()
+    expected = " and ".join("({:.2f}, {:.2f})".format(*piece) for piece in iv.conf_set())
+    assert expected in table(iv, digits=2).as_frame()["Effect (95% CI)"].item()
+    compared = table(model.fit().compare(), digits=2)
+    assert expected in compared.as_frame().loc[("complier", "augmented IV"), "Estimate (95% CI)"]
+    assert "Fieller" in said(compared)
+    assert "stabilized (fitted)" in said(compared)
+    drawn = {label.get_text() for label in model.fit().compare().plot().get_yticklabels()}
+    assert {"normalized", "stabilized (fitted)"} <= drawn
+    assert not {"adjusted", "weighting"} & drawn
+
+
+@pytest.mark.parametrize("interval", ["percentile", "bca"])
+def test_beside_a_bootstraps_interval_the_p_value_inverts_it(data, interval):
+    data = data.head(200)
+    (_, estimate, error), *_ = fit(data, "y ~ x1 | s | z").tidy().iloc[:, :3].to_numpy()
+    data = data.assign(y=data["y"] - data["z"] * (estimate - 1.3 * error))  # so that p is middling
+    model = pstrat.psmodel("y ~ x1 | s | z", data)
+    results = model.fit(cov_type="bootstrap", n_boot=100, rng=1, cov_kwds={"interval": interval})
+    p_values = results.exhibit().rows["p_value"]
+    assert not np.allclose(p_values, results.pvalues, atol=0.005)
+    assert p_values.between(0.02, 0.45).any()
+    for j in np.flatnonzero(p_values.between(0.02, 0.45)):
+        for factor, excludes in ((1.01, True), (0.99, False)):
+            low, high = results.conf_int(p_values[j] * factor).iloc[j]
+            assert (low * high > 0) == excludes
+    assert "P-values invert those intervals" in said(table(results))
+
+
+def test_subgroup_tables_name_each_stratum_once(data):
+    groups = fit(data, "y ~ x1 + g | s | z").subgroups("g")
+    assert str(table(groups, notes=False)).count("always") == 1
+    assert str(groups.summary().tables[1]).count("always") == 1
+    assert table(groups).as_frame().index[4] == ("always", "g", "b")
+
+
+def test_a_profile_has_the_whole_sample_and_each_stratum_as_columns(data):
+    frame = table(fit(data, "y ~ x1 + g | s | z").profile(), digits=3).as_frame()
+    assert list(frame.columns) == ["Whole sample", "complier", "always", "never"]
+    assert frame.loc["g: a", "Whole sample"].iloc[0] == f"{(data['g'] == 'a').mean():.3f}"
+
+
+def test_bad_layouts(several):
+    multi = several[1]
+    cases = {
+        "Did you mean 'complier'": {"stratum": "compliers"},
+        "across='arms'": {"across": "arms"},
+        "style='se'": {"style": "se"},
+        "stars=5": {"stars": 5},
+        "no 'p_adjusted' to show": {"columns": "p_adjusted"},
+    }
+    for message, options in cases.items():
+        with refused(message):
+            table(multi, **options)

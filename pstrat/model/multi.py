@@ -1,0 +1,223 @@
+"""Several outcomes and arms: a model for each, fitted in one call."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pstrat.analyses.several import merged_notes
+from pstrat.analyses.together import overviews
+from pstrat.compat import Stored
+from pstrat.errors import PStratError, checks_keywords
+from pstrat.inference.resampling import Resampling
+from pstrat.inputs.engines import as_text
+from pstrat.inputs.expressions import caller_scope
+from pstrat.inputs.frames import Frame
+from pstrat.model.covariance import InferenceChoice
+from pstrat.model.fitter import as_seed, clustered, fitting
+from pstrat.model.model import PSModel, fit_results, model_of
+from pstrat.notes import collecting, tell
+from pstrat.numerics.tracing import Array
+from pstrat.results.multi import MultiResults, joined, member_key
+from pstrat.specification.members import Key, members_of, naming
+from pstrat.specification.options import ModelOptions, takes_model_options
+from pstrat.specification.study import PreparedStudy
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+_CHOICES = ("cov_type", "cov_kwds", "n_boot", "n_jobs", "progress")
+
+
+def _with_options_of(single: Callable[..., Any]) -> Callable[[Method], Method]:
+    def decorate(method: Method) -> Method:
+        signature = inspect.signature(single).replace(return_annotation="MultiResults")
+        vars(method)["__signature__"] = signature
+        return checks_keywords(method)  # type: ignore[return-value]
+
+    return decorate
+
+
+class MultiModel(Stored):
+    """A model for each outcome, and for each arm against the control, made by `multimodel`.
+
+    ``model[outcome, arm]`` is one of them, a `PSModel`.
+
+    Attributes
+    ----------
+    formula : str
+        The formula as it was given.
+    control : object
+        The control's value of the treatment.
+
+    See Also
+    --------
+    multimodel : Makes one.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(rng=1)
+    >>> list(pstrat.multimodel("c(y, I(y > 2)) ~ x1 | s | z", trial))
+    [('y', 1), ('I(y > 2)', 1)]
+    """
+
+    def __init__(self, formula: str, data: Any, control: Any, options: ModelOptions) -> None:
+        self.formula = as_text(formula)
+        with collecting(quiet=True):
+            self._members, self.control = members_of(
+                self.formula, Frame(data), control, options, caller_scope()
+            )
+        tell(merged_notes({key: member.study.notes for key, member in self._members.items()}))
+
+    def __getitem__(self, key: Any) -> PSModel:
+        formula, study = self._members[member_key(key, list(self._members))]
+        return model_of(study, formula)
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __repr__(self) -> str:
+        return (
+            f"<MultiModel {self.formula}: {len(self)} models, against the control {self.control!r}>"
+        )
+
+    @_with_options_of(PSModel.fit)
+    def fit(self, *arguments: Any, **options: Any) -> MultiResults:
+        """Fit every member, with the options of `PSModel.fit`. An arm's scores are fitted once.
+
+        ``horizon`` applies to the ``Surv`` outcomes among them.
+
+        Returns
+        -------
+        MultiResults
+        """
+        given = self._given(PSModel.fit, arguments, options)
+        choice, fits, fitters = InferenceChoice(*(given[name] for name in _CHOICES)), {}, {}
+        settings = [given[n] for n in ("folds", "rng", "outcome_covariates", "outcome_range")]
+        steps: dict[Hashable, dict[Hashable, Any]] = {}
+        with collecting(quiet=True):
+            for key, (formula, study) in self._members.items():
+                with (
+                    naming(key),
+                    fitting(clustered(study, formula, choice), choice, *settings) as fitter,
+                ):
+                    fitter.shared = steps.setdefault(_rows_and_design(fitter.study, key), {})
+                    horizon = self._horizon(study, given["horizon"])
+                    fits[key] = fitter.fit_outcome(given["method"], given["outcome_model"], horizon)
+                fitters[key] = fitter
+            found, results = overviews(list(fits.values())), {}
+            for j, (key, fit) in enumerate(fits.items()):
+                earlier = fitters[key].shared.setdefault("inference", fit.inference)
+                if isinstance(fit.inference, Resampling):
+                    fit.inference.fitted = earlier.fitted
+                model = model_of(fit.study, self._members[key].formula)
+                with naming(key):
+                    results[key] = fit_results(
+                        model, fit, fitters[key], found[j][0] if j in found else None
+                    )
+        return self._joined(results, {j: influences for j, (_, influences) in found.items()})
+
+    @_with_options_of(PSModel.fit_iv)
+    def fit_iv(self, *arguments: Any, **options: Any) -> MultiResults:
+        """`PSModel.fit_iv` for every member, with its options.
+
+        Returns
+        -------
+        MultiResults
+        """
+        return self._each(PSModel.fit_iv, arguments, options)
+
+    @_with_options_of(PSModel.bounds)
+    def bounds(self, *arguments: Any, **options: Any) -> MultiResults:
+        """`PSModel.bounds` for every member, with its options.
+
+        Returns
+        -------
+        MultiResults
+            Bounds have no joint covariance, so they have no tests across members.
+        """
+        return self._each(PSModel.bounds, arguments, options)
+
+    def _each(self, method: Callable[..., Any], arguments: Any, options: Any) -> MultiResults:
+        given, results = self._given(method, arguments, options), {}
+        for key, (_, study) in self._members.items():
+            with collecting(quiet=True), naming(key):
+                horizon = self._horizon(study, given["horizon"])
+                results[key] = method(self[key], **given | {"horizon": horizon})
+        return self._joined(results, {})
+
+    def _given(self, method: Callable[..., Any], arguments: Any, options: Any) -> dict[str, Any]:
+        """Every option of `method`, with one seed for all members."""
+        bound = inspect.signature(method).bind(None, *arguments, **options)
+        bound.apply_defaults()
+        return dict(list(bound.arguments.items())[1:]) | {"rng": as_seed(bound.arguments["rng"])}
+
+    def _horizon(self, study: PreparedStudy, horizon: float | None) -> float | None:
+        timed = any(member.study.sample.event is not None for member in self._members.values())
+        return None if timed and study.sample.event is None else horizon
+
+    def _joined(self, results: Mapping[Key, Any], influences: Mapping[int, Array]) -> MultiResults:
+        studies = [member.study for member in self._members.values()]
+        treatment = studies[0].request.formula.treatment
+        name = treatment.columns[0] if len(treatment.columns) == 1 else treatment.text
+        with collecting(
+            heard=merged_notes({k: s.notes for k, s in zip(results, studies, strict=True)})
+        ):
+            return joined(("outcome", "arm"), results, studies, influences, name, self.control)
+
+
+def _rows_and_design(study: PreparedStudy, key: Key) -> Hashable:
+    """What two outcomes of one arm must share to have the same scores."""
+    return (
+        key[1],
+        study.design,
+        hash(study.positions.tobytes()),
+        hash(np.asarray(study.sample.weights).tobytes()),
+    )
+
+
+@checks_keywords
+@takes_model_options
+def multimodel(formula: str, data: Any, control: Any = None, **options: Any) -> MultiModel:
+    """Build a model for each outcome, and for each arm against the control.
+
+    Each is exactly the `psmodel` of that outcome on those two arms, so each comparison has its own
+    strata. A formula is code: never take one from an untrusted source.
+
+    Parameters
+    ----------
+    formula : str
+        As for `psmodel`, with the outcomes in ``c()`` or ``cbind()``, as in
+        ``"c(y1, y2) ~ x | s | arm"``. One may be given a name, as in ``c(Income = log(y1), y2)``.
+    data : DataFrame
+        A pandas, polars or Arrow table, or a dict of arrays. It is never modified.
+    control : str or number, optional
+        The control's value of the treatment. A treatment coded 0 and 1 needs none.
+    **options
+
+    Returns
+    -------
+    MultiModel
+
+    See Also
+    --------
+    psmodel : One outcome and two arms.
+    stack : The same kind of result from fits made one by one.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=900, rng=1)
+    >>> trial["arm"] = trial["z"] * (1 + trial.index % 2)
+    >>> model = pstrat.multimodel("c(y, I(y > 2)) ~ x1 + x2 | s | arm", trial, control=0)
+    >>> model.fit("stabilized").params.index.names
+    FrozenList(['outcome', 'arm', 'stratum'])
+    """
+    if isinstance(data, str) and not isinstance(formula, str):
+        raise PStratError("The formula comes first and the data second. Swap them.")
+    return MultiModel(formula, data, control, ModelOptions(**options))

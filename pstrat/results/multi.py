@@ -1,0 +1,532 @@
+"""Several outcomes, arms or fits as one result."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from pstrat.analyses.alignment import check_one_table
+from pstrat.analyses.multiplicity import METHODS
+from pstrat.analyses.record import gathered
+from pstrat.analyses.several import (
+    Several,
+    covariance_of,
+    joint_estimates,
+    merged_briefs,
+    merged_notes,
+    observations,
+    with_adjustment,
+)
+from pstrat.display.axes import Style
+from pstrat.display.manuscript import Exhibit
+from pstrat.display.numbers import fixed
+from pstrat.display.outcomes import outcome_forest
+from pstrat.display.tables import Table, estimate_table, label_text
+from pstrat.errors import PStratError, brief, checks_keywords, choose, listing
+from pstrat.inference.estimates import Estimates, check_alpha
+from pstrat.inference.pooling import agreement_test
+from pstrat.limits import MAX_MEMBERS
+from pstrat.notes import Note, aside, collecting, in_brief, remark, tell
+from pstrat.numerics.tracing import Array
+from pstrat.results.base import check_flag, percent
+from pstrat.results.bounds import paired
+from pstrat.results.effects import PSResults
+from pstrat.results.instrumental import IVResults
+from pstrat.results.joint import tests_frame, tests_table
+from pstrat.results.parameters import ParameterResults
+from pstrat.specification.members import Key
+from pstrat.specification.study import PreparedStudy
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIMULTANEOUS = ["simultaneous_low", "simultaneous_high"]
+
+
+class MultiResults(ParameterResults):
+    """The results for several outcomes and arms, or several fits, with their joint covariance.
+
+    ``multi[outcome, arm]`` is one member, which is exactly that fit; from `stack`, ``multi[name]``.
+    `tidy` and `params` have the keys ``outcome`` and ``arm``, or ``result``, and then ``stratum``.
+    Restrictions join the keys with colons, as in ``"y:1:always = y:2:always"``.
+
+    See Also
+    --------
+    multimodel : Several outcomes and arms in one call.
+    stack : Fits made one by one.
+    table : Lays them out for a paper.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=900, rng=1)
+    >>> trial["arm"] = trial["z"] * (1 + trial.index % 2)
+    >>> multi = pstrat.multimodel("y ~ x1 + x2 | s | arm", trial, control=0).fit("stabilized")
+    >>> test = multi.wald_test("y:1:always = y:2:always")
+    >>> multi["y", 2].method
+    'stabilized'
+    """
+
+    record: Several
+    _title = "Several Principal Stratification Results"
+
+    def __init__(self, record: Several, members: Mapping[Key, Any]) -> None:
+        super().__init__(record)
+        self._members = dict(members)
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._members[member_key(key, list(self._members))]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (key if len(key) > 1 else key[0] for key in self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    @property
+    def params(self) -> pd.Series:
+        """The effects, by member and stratum."""
+        return self._column("estimate")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return self._column("std_error")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The statistics that test for no effect."""
+        return self._column("statistic")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Each member's own p-values. Those of `adjust` are ``p_adjusted`` in `tidy`."""
+        return self._column("p_value")
+
+    @property
+    def joint_tests(self) -> pd.DataFrame:
+        """For each ``outcome`` and ``stratum``, the Wald test that every arm has the same effect.
+
+        Each arm's comparison has its own strata, so these are effects in groups that may differ.
+        """
+        rows, effects, tests = self._rows(0.05), self._effects, {}
+        units = np.eye(len(rows))
+        for key, own in rows.groupby([self.record.axes[0], "stratum"], sort=False):
+            if (
+                len(own) > 1
+                and (gaps := effects.linear(units[own.index[1:]] - units[own.index[0]]))
+                .std_error()
+                .any()
+            ):
+                tests[key] = agreement_test(gaps)
+        return tests_frame([self.record.axes[0], "stratum"], tests.items())
+
+    @checks_keywords
+    def conf_int(self, alpha: float = 0.05, *, simultaneous: bool = False) -> pd.DataFrame:
+        """Confidence intervals for `params`.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        simultaneous : bool
+            Give intervals that all cover together, after ``adjust("max_t")``.
+
+        Returns
+        -------
+        DataFrame
+            The lower limit in column 0 and the upper in column 1.
+        """
+        rows, together = self.tidy(alpha), check_flag("simultaneous", simultaneous)
+        if together and _SIMULTANEOUS[0] not in rows:
+            raise PStratError('Simultaneous intervals come from adjust("max_t"). Call that first.')
+        limits = rows[_SIMULTANEOUS if together else ["conf_low", "conf_high"]]
+        return pd.DataFrame(limits.to_numpy(), self._index)
+
+    @checks_keywords
+    def adjust(
+        self, method: str = "max_t", stratum: str | Sequence[str] | None = None
+    ) -> MultiResults:
+        """Adjust the p-values for their number.
+
+        Parameters
+        ----------
+        method : {"max_t", "holm", "fdr"}
+            "max_t" is the step-down test on the largest t statistic, under the estimates' joint
+            distribution. Like Holm's method it limits the chance of any false rejection, but it
+            has more power where the estimates are correlated. "fdr" is Benjamini and Hochberg's.
+        stratum : str or list of str, optional
+            The strata whose effects form the family. By default all.
+
+        Returns
+        -------
+        MultiResults
+            The same, with ``p_adjusted`` in `tidy`, NaN outside the family. "max_t" also gives
+            ``simultaneous_low`` and ``simultaneous_high``.
+        """
+        rows = self._rows(0.05)
+        family = np.ones(len(rows), dtype=bool)
+        if stratum is not None:
+            named = {w: u for w, u in self._strata_words.items() if u in set(rows["stratum"])}
+            words = stratum if isinstance(stratum, list | tuple) and stratum else [stratum]
+            family = (
+                rows["stratum"].isin([named[choose("stratum", w, named)] for w in words]).to_numpy()
+            )
+        return MultiResults(
+            with_adjustment(self.record, self._records, method, family), self._members
+        )
+
+    @checks_keywords
+    def plot(self, ax: Axes | None = None, *, stratum: str | None = None) -> Axes:  # type: ignore[override]
+        """Draw every effect with its 95% interval, in a panel for each outcome.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            One Axes for them all, on one scale.
+        stratum : str, optional
+            One stratum to draw; by default all.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel. Its ``figure.axes`` has them all.
+        """
+        rows = self._rows(0.05)
+        rows = paired(rows) if "bound" in rows else rows
+        if stratum is not None:
+            named = {w: u for w, u in self._strata_words.items() if u in set(rows["stratum"])}
+            rows = rows[rows["stratum"] == named[choose("stratum", stratum, named)]]
+        shown = self._shown(rows).rename(columns={"result": "outcome"})
+        shown = shown.assign(stratum=rows["stratum"], label=shown["stratum"])
+        if "arm" in shown and shown["arm"].nunique() == 1:
+            shown = shown.drop(columns="arm")
+        what = "Bounds on the effect" if "upper" in rows else "Effect"
+        return outcome_forest(ax, shown, self._styles, f"{what}, with 95% interval")
+
+    def power(self, **options: Any) -> NoReturn:
+        """Refused: a trial is planned for one member, by its own ``power``."""
+        example = ", ".join(map(repr, next(iter(self._members))))
+        raise PStratError(
+            f"A plan is for one outcome and comparison. Use a member's, as in "
+            f"multi[{example}].power()."
+        )
+
+    def remove_data(self) -> None:
+        super().remove_data()
+        self._members = {key: copy.copy(member) for key, member in self._members.items()}
+        for member in self._members.values():
+            member.remove_data()
+
+    def exhibit(self, alpha: float = 0.05) -> Exhibit:
+        own: dict[Key, Exhibit] = {
+            key: member.exhibit(check_alpha(alpha)) for key, member in self._members.items()
+        }
+        rows = self._keyed({key: exhibit.rows for key, exhibit in own.items()})
+        rows = self._with_keys_shown(rows).assign(**self._adjusted(alpha))
+        if "p_adjusted" in rows:  # a table's p-value may invert a bootstrap's interval
+            rows["p_adjusted"] = np.maximum(rows["p_adjusted"], rows["p_value"])
+        notes = [
+            *self._sizes(),
+            *self._footnotes([exhibit.notes for exhibit in own.values()]),
+            *self._remarks(alpha),
+        ]
+        keys, first = [*self.record.axes, "stratum"], next(iter(own.values()))
+        return first._replace(
+            rows=rows,
+            keys=keys,
+            title=self._caption,
+            notes=notes,
+            aliases=self._strata_words,
+            several=True,
+        )
+
+    def _tidy(self, alpha: float) -> pd.DataFrame:
+        return self._rows(alpha).assign(**self._adjusted(alpha))
+
+    def _rows(self, alpha: float) -> pd.DataFrame:
+        return self._keyed({key: member.tidy(alpha) for key, member in self._members.items()})
+
+    def _keyed(self, frames: Mapping[Key, pd.DataFrame]) -> pd.DataFrame:
+        keys = [key for key, frame in frames.items() for _ in range(len(frame))]
+        rows = pd.concat(frames.values(), ignore_index=True)
+        return pd.concat([pd.DataFrame(keys, columns=self.record.axes), rows], axis=1)
+
+    def _adjusted(self, alpha: float) -> dict[str, Array]:
+        if (adjustment := self.record.adjustment) is None:
+            return {}
+        columns = {"p_adjusted": adjustment.p_values}
+        if adjustment.least is not None:
+            each, effects = adjustment.each_alpha(alpha), self._effects
+            margins = np.hstack(
+                [r.effects.critical_value(each) * r.effects.std_error() for r in self._records]
+            )
+            margins[np.isnan(adjustment.p_values)] = np.nan
+            limits = effects.value - margins, effects.value + margins
+            columns |= dict(zip(_SIMULTANEOUS, limits, strict=True))
+        return columns
+
+    @property
+    def _records(self) -> list[Any]:
+        return [member.record for member in self._members.values()]
+
+    @property
+    def _effects(self) -> Estimates:
+        return joint_estimates(self.record, self._records)
+
+    @property
+    def _index(self) -> pd.Index:
+        rows = self._rows(0.05)
+        return rows.set_index(list(rows.columns[: rows.columns.get_loc("estimate")])).index
+
+    def _column(self, name: str) -> pd.Series:
+        return self._series(self._rows(0.05)[name].to_numpy(), name)
+
+    @property
+    def _strata_words(self) -> dict[str, str]:
+        settings = (record.setting for record in self._records)
+        return {w: u for each in settings for w, u in each.names.aliases(each.design).items()}
+
+    @property
+    def _names(self) -> list[str]:
+        return [":".join(map(str, key)) for key in self._index]
+
+    @property
+    def _aliases(self) -> dict[str, str]:
+        """Each estimate's other names: with its stratum's label, and without a lone arm."""
+        keys, words = list(self._index), self._strata_words
+        aliases: dict[str, str] = {}
+        lone = len(self.record.axes) > 1 and len({key[1] for key in keys}) == 1
+        for name, (*member, stratum) in zip(self._names, keys, strict=True):
+            for word in (word for word, own in words.items() if own == stratum):
+                aliases |= {
+                    ":".join(map(str, [*start, word])): name
+                    for start in (member, member[: 2 - lone])
+                }
+        return aliases
+
+    def _df_of(self, matrix: Array) -> float:
+        dfs = np.hstack([np.full(len(r.effects.value), r.effects.df) for r in self._records])
+        return float(dfs[matrix.any(axis=0)].min(initial=np.inf))
+
+    @property
+    def _styles(self) -> dict[str, Any]:
+        styles = super()._styles
+        others = (u for u in dict.fromkeys(self._strata_words.values()) if u not in styles)
+        return styles | {u: Style(u, j) for j, u in enumerate(others, start=len(styles))}
+
+    def _with_keys_shown(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if "outcome" in frame:
+            frame = frame.assign(outcome=list(map(self._label, frame["outcome"])))
+        return frame.assign(arm=list(map(self._arm, frame["arm"]))) if "arm" in frame else frame
+
+    def _arm(self, level: Any) -> str:
+        return (
+            level
+            if isinstance(level, str)
+            else f"{self._label(self.record.arms)} = {label_text(level)}"
+        )
+
+    def _shown(self, frame: pd.DataFrame) -> pd.DataFrame:
+        settings = {key[0]: member.setting for key, member in self._members.items()}
+        pairs = zip(frame[self.record.axes[0]], frame["stratum"], strict=True)
+        strata = [settings[key].names.strata(settings[key].design, [u])[0] for key, u in pairs]
+        return self._with_keys_shown(frame).assign(stratum=strata)
+
+    @property
+    def _caption(self) -> str:
+        what = "Effects" if self.record.covariance is not None else "Bounds on the effects"
+        if "arm" not in self.record.axes:
+            return f"{what} by principal stratum"
+        if len(arms := {key[1] for key in self._members}) > 1:
+            return f"{what} of each arm against {self._arm(self.record.control)}"
+        if (self.record.control, *arms) == (0, 1):
+            return f"{what} of {self.setting.names.treatment}"
+        return f"{what} of {self._arm(*arms)} against {self._arm(self.record.control)}"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """Those that the members share. The others are in the table of members."""
+        first, *others = (member.facts for member in self._members.values())
+        shared = {n: v for n, v in first.items() if all(other.get(n) == v for other in others)}
+        return list(
+            ({"Fits": str(len(self))} | shared | {"No. Observations": str(self.nobs)}).items()
+        )
+
+    def _tables(self, alpha: float) -> list[Table]:
+        rows = self._tidy(alpha)
+        labels = [key for key in self._index.names if key == "stratum" or rows[key].nunique() > 1]
+        use_t = any(np.isfinite(record.setting.df) for record in self._records)
+        tests = self.record.covariance is not None
+        table = estimate_table(self._caption, self._shown(rows), labels, alpha, use_t, tests=tests)
+        tables = [table.without_repeats()]
+        if "p_adjusted" in rows:
+            tables.append(self._adjusted_table(rows.dropna(subset="p_adjusted"), labels, alpha))
+        if (
+            tests
+            and "arm" in labels
+            and rows["std_error"].notna().all()
+            and len(joint := self.joint_tests)
+        ):
+            title = "Tests that every arm has the same effect"
+            tables.append(tests_table(title, self._shown(joint)).without_repeats())
+        return [*tables, self._members_table()]
+
+    def _adjusted_table(self, rows: pd.DataFrame, labels: list[str], alpha: float) -> Table:
+        limits = rows.reindex(columns=_SIMULTANEOUS).to_numpy().T
+        together = self._shown(rows.assign(conf_low=limits[0], conf_high=limits[1]))
+        table = estimate_table("", together, labels, alpha, use_t=False, tests=False)
+        width, ends = len(labels), slice(-2, None) if _SIMULTANEOUS[0] in rows else slice(0)
+        body = [
+            [*cells[: width + 1], fixed(raw), fixed(adjusted), *cells[ends]]
+            for cells, raw, adjusted in zip(
+                table.rows, rows["p_value"], rows["p_adjusted"], strict=True
+            )
+        ]
+        header = [*labels, "effect", "p-value", "adjusted", *["lower", "upper"][ends]]
+        title = "Adjusted p-values" + f", and simultaneous {percent(alpha)} intervals" * (
+            _SIMULTANEOUS[0] in rows
+        )
+        return Table(title, header, body, width).without_repeats()
+
+    def _members_table(self) -> Table:
+        facts = pd.DataFrame([member.facts for member in self._members.values()])
+        shown = [
+            n
+            for n in facts
+            if facts[n].nunique(dropna=False) > 1 and n not in ("Outcome", "Treatment")
+        ]
+        shown = ["Outcome", "Treatment"] * ("result" in self.record.axes) + shown
+        keys = self._with_keys_shown(pd.DataFrame(list(self._members), columns=self.record.axes))
+        counts = [str(record.setting.outcomes or "") for record in self._records]
+        frame = pd.concat([keys, facts[shown].fillna("")], axis=1).assign(
+            **{"With an outcome": counts}
+        )
+        header = [name.removeprefix("No. ").lower() for name in frame]
+        return Table(
+            "The fits", header, frame.to_numpy().tolist(), len(keys.columns)
+        ).without_repeats()
+
+    def _sizes(self) -> Iterator[Note]:
+        def span(values: Iterable[int]) -> str:
+            low, high = min(values := list(values)), max(values)
+            return f"{low:,}" if low == high else f"{low:,} to {high:,}"
+
+        settings = [record.setting for record in self._records]
+        dropped = any(each.dropped for each in settings)
+        rest = f", with {span(each.dropped for each in settings)} more dropped" * dropped
+        yield remark(
+            "sizes", f"Each fit has {span(each.nobs for each in settings)} observations{rest}."
+        )
+
+    def _footnotes(self, notes: Sequence[Sequence[Note]]) -> Iterator[Note]:
+        keys = [(self._label(outcome), *arm) for outcome, *arm in self._members]
+        return merged_briefs(dict(zip(keys, notes, strict=True)))
+
+    def _background(self) -> Iterable[Note]:
+        notes = self._footnotes([record.setting.background for record in self._records])
+        return [aside("background", " ".join(in_brief(list(notes))))]
+
+    def _remarks(self, alpha: float) -> Iterator[Note]:
+        if len({key[1:] for key in self._members}) > 1:
+            yield remark(
+                "own-strata",
+                "Each arm's comparison with the control has its own strata, so a stratum need not "
+                "be the same people in two of them.",
+            )
+        if (adjustment := self.record.adjustment) is not None:
+            count = int(np.isfinite(adjustment.p_values).sum())
+            yield remark(
+                "adjusted",
+                f"Adjusted p-values allow for {count} tests, by {METHODS[adjustment.method]}.",
+            )
+
+
+def member_key(key: Any, keys: Sequence[Key]) -> Key:
+    """The member that `key` names. A part that all members share may be left out."""
+    found = [own for own in keys if own == key or (not isinstance(key, tuple) and key in own)]
+    if len(found) != 1:
+        shown = [own if len(own) > 1 else own[0] for own in keys]
+        raise MemberError(f"{brief(key)} does not name one member. Use one of {listing(shown)}.")
+    return found[0]
+
+
+class MemberError(PStratError, KeyError):
+    """A key that names no member."""
+
+    __str__ = PStratError.__str__
+
+
+def joined(
+    axes: tuple[str, ...],
+    members: Mapping[Key, Any],
+    studies: Sequence[PreparedStudy],
+    influences: Mapping[int, Array],
+    arms: str = "",
+    control: Any = None,
+) -> MultiResults:
+    records = [member.record for member in members.values()]
+
+    def join() -> Several:
+        tell(merged_notes({key: member.record.notes for key, member in members.items()}))
+        fits = [m.source for m in members.values() if isinstance(m, PSResults | IVResults)]
+        covariance = covariance_of(fits, records, influences) if fits else None
+        setting = replace(records[0].setting, nobs=observations([f.study for f in fits] or studies))
+        return Several(setting, axes, covariance, arms, control)
+
+    return MultiResults(gathered((), join), members)
+
+
+@checks_keywords
+def stack(results: Mapping[Any, PSResults | IVResults]) -> MultiResults:
+    """Join fits that were made one by one on the same table, for tests across them.
+
+    Their formulas, methods and subsets may differ. Their clusters and blocks may not.
+
+    Parameters
+    ----------
+    results : dict
+        A name for each result of `PSModel.fit` or `PSModel.fit_iv`, which must hold its data.
+
+    Returns
+    -------
+    MultiResults
+
+    See Also
+    --------
+    multimodel : Several outcomes and arms in one call.
+    pool : The same analysis of several imputed data sets.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> model = pstrat.psmodel("y ~ x1 + x2 | s | z", pstrat.datasets.simulate("strong", rng=1))
+    >>> both = pstrat.stack({"scores": model.fit(), "iv": model.fit_iv()})
+    >>> gap = both.t_test("scores:complier = iv:complier")
+    """
+    if not (isinstance(results, Mapping) and 0 < len(results) <= MAX_MEMBERS):
+        raise PStratError(
+            f"stack() takes a dict of 1 to {MAX_MEMBERS} named fits, such as "
+            "{'Pain': first, 'Death': second}."
+        )
+    for name, each in results.items():
+        if not isinstance(each, PSResults | IVResults):
+            raise PStratError(
+                f"stack() cannot take {name!r}, a {type(each).__name__}. Give it results of fit() "
+                f"or fit_iv(). To set other results side by side, use table()."
+            )
+    studies = {str(name): each.source.study for name, each in results.items()}
+    if len(studies) < len(results):
+        raise PStratError("Two results have the same name. Give each a name of its own.")
+    check_one_table(studies)
+    with collecting(quiet=True):  # each fit has given its own warnings
+        return joined(
+            ("result",),
+            {(str(n),): each for n, each in results.items()},
+            list(studies.values()),
+            {},
+        )

@@ -1,0 +1,98 @@
+"""One study for each outcome, and for each arm against the control."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from pstrat.errors import PStratError
+from pstrat.inputs.formula import Parser
+from pstrat.inputs.frames import Frame
+from pstrat.inputs.several import read_arms, read_parts
+from pstrat.inputs.value_labels import silent
+from pstrat.inputs.wording import literal
+from pstrat.limits import MAX_MEMBERS
+from pstrat.specification.blocks import with_blocks_read
+from pstrat.specification.options import ModelOptions
+from pstrat.specification.preparation import prepare_each
+from pstrat.specification.request import ParsedRequest
+from pstrat.specification.study import PreparedStudy
+
+Key = tuple[Any, ...]
+
+
+class Member(NamedTuple):
+    """`formula` is the two-arm, one-outcome formula of `study`."""
+
+    formula: str
+    study: PreparedStudy
+
+
+@contextmanager
+def naming(key: Key) -> Iterator[None]:
+    """Say in an error which outcome and arm it is about."""
+    try:
+        yield
+    except PStratError as error:
+        if type(error) is not PStratError:
+            raise
+        raise PStratError(f"For {key[0]!r} in the arm {key[1]!r}: {error}") from None
+
+
+def members_of(
+    text: Any, frame: Frame, control: Any, options: ModelOptions, scope: Mapping[str, Any]
+) -> tuple[dict[Key, Member], Any]:
+    """The members by outcome and arm, and the control's value."""
+    parts, parser = read_parts(text), Parser(frame, scope, options.engine, silent)
+    _check_count(len(parts.outcomes))
+    # A dot leaves out every outcome, and not only the member's own.
+    outcomes = [parser.condition(own) for own in parts.outcomes.values()]
+    options = options.fixed()
+    taken = [name for outcome in outcomes for name in outcome.columns]
+    requests = {
+        name: ParsedRequest.parse(frame, parts.formula(name), options, scope, taken)
+        for name in parts.outcomes
+    }
+    given = next(iter(requests.values()))
+    first = with_blocks_read(given)
+    arms = read_arms(first.formula.treatment, first.frame, control, options.engine)
+    _check_count(len(requests) * (len(arms.levels) - 1))
+    members = {}
+    for place, level in enumerate(arms.levels):
+        if place == arms.control:
+            continue
+        rows, treatment, role = first.frame, parts.treatment, first.formula.treatment
+        if not arms.binary:
+            treatment = f"I({treatment} == {literal(level)})"
+            role = parser.condition(treatment)
+        if len(arms.levels) > 2:  # a row of unknown arm stays, so that it is counted as dropped
+            rows = rows.subset(
+                (arms.places == place) | (arms.places == arms.control) | (arms.places < 0)
+            )
+        studies = prepare_each(
+            replace(
+                request,
+                frame=rows,
+                formula=replace(request.formula, treatment=role),
+                options=first.options,
+                notes=request.notes + first.notes[len(given.notes) :],
+            )
+            for request in requests.values()
+        )
+        for name in requests:
+            with naming((name, level)):
+                members[name, level] = Member(parts.formula(name, treatment), next(studies))
+    order = list(requests)
+    return dict(sorted(members.items(), key=lambda item: order.index(item[0][0]))), arms.levels[
+        arms.control
+    ]
+
+
+def _check_count(count: int) -> None:
+    if count > MAX_MEMBERS:
+        raise PStratError(
+            f"The outcomes and arms make {count:,} fits, past the limit of {MAX_MEMBERS}. Take "
+            f"fewer outcomes at a time."
+        )
