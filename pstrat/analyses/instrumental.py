@@ -62,7 +62,8 @@ def check_instrument(study: PreparedStudy, outcome_model: Any) -> None:
     if design.truncated:
         raise PStratError(
             f"The outcome does not exist where {names.intermediate} = 0, so the compliers have no "
-            "effect for an instrument to find. Use tilt() or bounds() for the survivors' effect."
+            "effect for an instrument to find. Use tilt() or bounds() for the effect on those who "
+            f"would {names.have_outcome} under either arm."
         )
     if design.switcher is None:
         raise PStratError(

@@ -64,8 +64,8 @@ def _read(study: PreparedStudy, unions: Any) -> dict[str, tuple[Stratum, ...]]:
     design = study.design
     if design.truncated:
         raise PStratError(
-            "Under truncation only those who survive under either arm have an effect, so there is "
-            "nothing to combine. Use the fit's own params."
+            f"Under {study.names.loss} only those who would {study.names.have_outcome} under "
+            "either arm have an effect, so there is nothing to combine. Use the fit's own params."
         )
     if not (isinstance(unions, Mapping) and unions):
         members = _members(study, unions)
