@@ -11,12 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pstrat.analyses.contrasts import (
+    hazard_setting,
+    prepare_hazard_ratios,
+    refuse_ties,
+    tie_problems,
+)
 from pstrat.analyses.fit import OutcomeFit
 from pstrat.analyses.modifiers import Modifiers, robust_fit
 from pstrat.analyses.record import FitRecord, analysis
 from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_effects
-from pstrat.errors import PStratError, brief, listing
+from pstrat.errors import PStratError, brief, choose, listing
+from pstrat.estimators.hazard_ratio import log_hazard_ratio, subgroup_log_hazard_ratios
 from pstrat.estimators.moderation import subgroup_effects, subgroup_shares
 from pstrat.estimators.stages import NuisanceStages
 from pstrat.inference.estimates import Estimates
@@ -53,6 +60,10 @@ MARKS = {
     ),
     "one cluster": "one of the stratum's cells lies in a single cluster, so has no variance",
     "no variation": "the outcome has one value in both of the stratum's cells, as with no events",
+    "few events": (
+        f"one of the stratum's cells has fewer than {_FEW_OUTCOMES} events, or the hazard ratio is "
+        f"0 or infinite"
+    ),
 }
 
 
@@ -79,11 +90,15 @@ class SubgroupRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Subgroups(FitRecord):
-    """`effects` are those of the `rows` with no mark. `definitions` has each variable's term."""
+    """`effects` are those of the `rows` with no mark. `definitions` has each variable's term.
+
+    With `hazard_ratios`, the effects are their logs.
+    """
 
     rows: list[SubgroupRow]
     effects: Estimates
     definitions: Mapping[str, str] = field(default_factory=dict)
+    hazard_ratios: bool = False
     poolable = True
 
     @property
@@ -101,7 +116,12 @@ class Subgroups(FitRecord):
 
     def to_match(self, first: Subgroups) -> dict[str, object]:
         levels = list(dict.fromkeys((row.variable, row.level) for row in self.rows))
-        return {"Subgroups": levels, "Definitions": dict(self.definitions or first.definitions)}
+        definitions = dict(self.definitions or first.definitions)
+        return {
+            "Subgroups": levels,
+            "Definitions": definitions,
+            "Hazard ratios": self.hazard_ratios,
+        }
 
     def pooled(self, parts: Sequence[Subgroups]) -> Subgroups:
         """Counts are averaged, and a subgroup that any imputation marks stays marked."""
@@ -125,12 +145,19 @@ class Subgroups(FitRecord):
 
 
 @analysis
-def estimate_subgroups(fit: OutcomeFit, text: str | Mapping[str, str]) -> Subgroups:
+def estimate_subgroups(
+    fit: OutcomeFit, text: str | Mapping[str, str], kind: str, ties: str
+) -> Subgroups:
+    ratios = choose("kind", kind, ("difference", "hazard_ratio")) == "hazard_ratio"
     subgroups = _read_named(fit, text) if isinstance(text, Mapping) else _read(fit, text)
     if len(subgroups) > MAX_BOUND_GROUPS:
         raise _too_many(text)
-    fit, estimator = robust_fit(fit, "subgroups")
-    rows = _describe(fit, subgroups)
+    if ratios:
+        efron = prepare_hazard_ratios(fit, ties)
+    else:
+        refuse_ties(ties)
+        fit, estimator = robust_fit(fit, "subgroups")
+    rows = _describe(fit, subgroups, ratios)
     strata, indicators = fit.study.design.targets, np.array([g.inside for g in subgroups])
     usable = np.array([not row.mark for row in rows]).reshape(len(strata), -1)
     if not usable.any():
@@ -143,19 +170,28 @@ def estimate_subgroups(fit: OutcomeFit, text: str | Mapping[str, str]) -> Subgro
             )
         )
     chosen = {u: indicators[keep] for u, keep in zip(strata, usable, strict=True) if keep.any()}
-    effects = fit.inference(functools.partial(subgroup_effects, estimator, fit.outcome, chosen))
     study, estimated = fit.study, [row for row in rows if not row.mark]
-    names = [row.stratum for row in estimated]
+    names, terms = [row.stratum for row in estimated], {g.variable: g.term for g in subgroups}
+    if ratios:
+        assert fit.setting.horizon is not None
+        logs = functools.partial(subgroup_log_hazard_ratios, fit.setting.horizon, chosen)
+        effects = fit.inference(functools.partial(logs, efron))
+    else:
+        effects = fit.inference(functools.partial(subgroup_effects, estimator, fit.outcome, chosen))
+    tell([*_marked(rows), *_few_clusters(study.sample, subgroups)])
+    tell(undefined_replicates(study, names, effects.undefined()))
+    if ratios:
+        if not efron:
+            tell(tie_problems(fit, names, effects, functools.partial(logs, True)))
+        return Subgroups(hazard_setting(fit, ties), rows, effects, terms, hazard_ratios=True)
     labels = [
         f"{stratum}, {study.names.term(row.variable)} = {row.level}"
         for stratum, row in zip(study.names.strata(study.design, names), estimated, strict=True)
     ]
-    tell([*_marked(rows), *_few_clusters(study.sample, subgroups)])
-    tell(undefined_replicates(study, names, effects.undefined()))
     tell(
         impossible_effects(study, fit.outcome, names, effects.value, effects.interval(0.05), labels)
     )
-    return Subgroups(fit.setting, rows, effects, {g.variable: g.term for g in subgroups})
+    return Subgroups(fit.setting, rows, effects, terms)
 
 
 def _read_named(fit: OutcomeFit, named: Mapping[str, str]) -> list[Subgroup]:
@@ -230,7 +266,7 @@ def _plain_level(level: Any) -> Any:
     return level if isinstance(level, int | float) else str(level)
 
 
-def _describe(fit: OutcomeFit, subgroups: list[Subgroup]) -> list[SubgroupRow]:
+def _describe(fit: OutcomeFit, subgroups: list[Subgroup], ratios: bool) -> list[SubgroupRow]:
     scored, sample = fit.inference.scored, fit.study.sample
     indicators, stages = np.array([g.inside for g in subgroups]), scored.stages()
     shares = Sandwich(scored)(functools.partial(subgroup_shares, indicators))
@@ -243,6 +279,8 @@ def _describe(fit: OutcomeFit, subgroups: list[Subgroup]) -> list[SubgroupRow]:
         members = float(np.clip(share, 0.0, 1.0)) * sum(counts)
         scarce = members < _FEW_MEMBERS or not least > 0
         mark = _mark(fit, stages, stratum, group.inside, scarce)
+        if ratios and not mark and _few_events(fit, stages, stratum, group.inside):
+            mark = "few events"
         rows.append(SubgroupRow._make([stratum.name, *group[:2], *counts, members, mark]))
     return rows
 
@@ -262,6 +300,16 @@ def _mark(
         return "too few"
     outcomes = [plain(fit.outcome(stages, cell))[0, seen[rows]] for cell, rows in cells.items()]
     return "" if np.ptp(np.concatenate(outcomes)) else "no variation"
+
+
+def _few_events(fit: OutcomeFit, stages: NuisanceStages, stratum: Stratum, inside: Array) -> bool:
+    sample, horizon = stages.sample, fit.setting.horizon
+    assert sample.outcome is not None
+    assert horizon is not None
+    events = inside & (sample.event == 1) & (sample.outcome <= horizon)
+    if min(sample.count(sample.rows[cell], events) for cell in stratum.cells) < _FEW_OUTCOMES:
+        return True
+    return bool(np.isnan(plain(log_hazard_ratio(stages, stratum, horizon, False, inside))).any())
 
 
 def _explanations(rows: list[SubgroupRow]) -> Iterator[str]:

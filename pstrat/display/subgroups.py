@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pstrat.display.axes import GREY, Style, Styles, literal, new_axes
+from pstrat.display.axes import GREY, Style, Styles, literal, log_axis, new_axes
 from pstrat.display.cells import with_true_signs
 from pstrat.display.numbers import numbers, p_value_text
 from pstrat.display.tables import row_decimals
@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEFT = ("Subgroup", "Treated /\ncontrol", "Members\n(estimated)")
-_RIGHT = ("Effect (95% interval)", "P for\ninteraction")
 # In points, at the size of the text.
 _CHARACTER, _GAP = 5.2, 14.0
 _PLOT_INCHES = 2.2
@@ -38,10 +37,16 @@ def subgroup_forest(
     p_values: Mapping[tuple[str, str], float],
     styles: Styles,
     xlabel: str,
+    ratios: bool,
 ) -> Axes:
     """`rows` are tidy, and `p_values` has the test of agreement by stratum and variable."""
     lines = list(_lines(rows, p_values, styles))
-    columns = zip((*_LEFT, *_RIGHT), *(line.cells for line in lines), strict=True)
+    headings = (
+        *_LEFT,
+        f"{'Hazard ratio' if ratios else 'Effect'} (95% interval)",
+        "P for\ninteraction",
+    )
+    columns = zip(headings, *(line.cells for line in lines), strict=True)
     widths = [
         _CHARACTER * max(len(part) for cell in column for part in cell.split("\n")) + _GAP
         for column in columns
@@ -51,8 +56,8 @@ def subgroup_forest(
     if own:
         figure: Any = ax.figure
         figure.set_figwidth(_PLOT_INCHES + sum(widths) / 72)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    _write(ax, -0.6, (*_LEFT, *_RIGHT), widths, va="bottom", fontweight="bold")
+    ax.axvline(int(ratios), color=GREY, linewidth=0.8)
+    _write(ax, -0.6, headings, widths, va="bottom", fontweight="bold")
     for place, line in enumerate(lines):
         colour = line.style.colour
         heading = {"fontweight": "bold", "color": colour} if line.depth == 0 else {}
@@ -61,6 +66,8 @@ def subgroup_forest(
             ends = [line.row["conf_low"], line.row["conf_high"]]
             ax.plot(ends, [place, place], color=colour, linewidth=1.4)
             ax.plot(line.row["estimate"], place, line.style.marker, color=colour)
+    if ratios:
+        log_axis(ax, "x", rows[["estimate", "conf_low", "conf_high"]].to_numpy().ravel(), 1.0)
     ax.set(yticks=[], ylim=(len(lines) - 0.5, -0.5), xlabel=literal(xlabel, 45))
     ax.spines["left"].set_visible(False)
     return ax

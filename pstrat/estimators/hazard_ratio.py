@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,15 @@ def log_hazard_ratios(
     for stratum in stages.design.targets:
         ratio = log_hazard_ratio(stages, stratum, horizon, efron)
         yield estimator.if_defined(stages, stratum, (ratio, ratio))[0]
+
+
+def subgroup_log_hazard_ratios(
+    horizon: float, indicators: Mapping[Stratum, Array], efron: bool, stages: NuisanceStages
+) -> Iterator[Value]:
+    """For each stratum, within each of the subgroups that its indicators mark."""
+    for stratum, subgroups in indicators.items():
+        for inside in subgroups:
+            yield log_hazard_ratio(stages, stratum, horizon, efron, inside)
 
 
 def log_hazard_ratio(

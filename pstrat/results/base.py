@@ -234,6 +234,13 @@ def check_flag(option: str, value: object, default: bool = False) -> bool:
     return default if value is None else bool(value)
 
 
+def exponentiated(frame: pd.DataFrame) -> pd.DataFrame:
+    """Tidy rows of logs as rows of ratios, whose standard errors are by the delta method."""
+    with np.errstate(over="ignore"):
+        ratios = np.exp(frame[["estimate", "conf_low", "conf_high"]])
+    return frame.assign(**ratios, std_error=frame["std_error"] * ratios["estimate"])
+
+
 def tidy_frame(index: dict[str, Any], estimates: Estimates, alpha: float) -> pd.DataFrame:
     low, high = estimates.interval(alpha)
     pooled = {}

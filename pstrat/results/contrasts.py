@@ -13,7 +13,7 @@ from pstrat.display.tables import Table
 from pstrat.errors import checks_keywords
 from pstrat.inference.hypotheses import wald
 from pstrat.notes import Note, remark
-from pstrat.results.base import tidy_frame, wald_results, wald_sentence
+from pstrat.results.base import exponentiated, tidy_frame, wald_results, wald_sentence
 from pstrat.results.fit import FitResults
 from pstrat.results.parameters import CoefficientResults
 
@@ -68,11 +68,7 @@ class ContrastResults(CoefficientResults):
         return f"{self._quantity}, treated over control"
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
-        frame = super()._tidy(alpha)
-        ratios = ["estimate", "conf_low", "conf_high"]
-        with np.errstate(over="ignore"):
-            frame[ratios] = np.exp(frame[ratios])
-        return frame.assign(std_error=frame["std_error"] * frame["estimate"])
+        return exponentiated(super()._tidy(alpha))
 
     def _tables(self, alpha: float) -> list[Table]:
         return [

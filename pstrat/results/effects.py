@@ -192,7 +192,9 @@ class PSResults(ParameterResults):
         return SensitivityResults(*found, self._fit.study)
 
     @checks_keywords
-    def subgroups(self, variables: str | Mapping[str, str]) -> SubgroupResults:
+    def subgroups(
+        self, variables: str | Mapping[str, str], *, kind: str = "difference", ties: str = "breslow"
+    ) -> SubgroupResults:
         """Estimate each stratum's effect within subgroups, and test that they agree.
 
         The scores and the outcome's regressions are those of the whole sample, so a small subgroup
@@ -205,12 +207,17 @@ class PSResults(ParameterResults):
             Discrete functions of the model's covariates, such as ``"sex + I(age > 65)"``. Each is
             taken in turn; ``"sex:site"`` crosses two. A dict gives each a name, as in
             ``{"Age": "cut(age, c(0, 65, Inf), labels=c('Under 65', 'Older'))"}``.
+        kind : {"difference", "hazard_ratio"}
+            The effect to report. Hazard ratios are those of `contrast`, within each subgroup, and
+            rest on the scores alone.
+        ties : {"breslow", "efron"}
+            How the hazard ratios handle tied event times.
 
         Returns
         -------
         SubgroupResults
         """
-        return SubgroupResults(estimate_subgroups(self._fit, variables))
+        return SubgroupResults(estimate_subgroups(self._fit, variables, kind, ties))
 
     @checks_keywords
     def moderators(self, terms: str) -> ModeratorResults:

@@ -13,7 +13,7 @@ from pstrat.display.subgroups import subgroup_forest
 from pstrat.display.tables import Table, fixed
 from pstrat.errors import checks_keywords
 from pstrat.notes import Note, aside, remark
-from pstrat.results.base import tidy_frame
+from pstrat.results.base import exponentiated, tidy_frame
 from pstrat.results.fit import FitResults
 from pstrat.results.joint import tests_frame, tests_table
 
@@ -66,8 +66,18 @@ class SubgroupResults(FitResults):
             self._with_terms_shown(self.joint_tests).to_dict("records") if self._has_errors else []
         )
         p_values = {(test["stratum"], test["variable"]): test["p_value"] for test in tests}
-        xlabel = f"Effect on {self.setting.quantity}"
-        return subgroup_forest(ax, self._with_terms_shown(rows), p_values, self._styles, xlabel)
+        ratios = self.record.hazard_ratios
+        xlabel = self._ratio if ratios else f"Effect on {self.setting.quantity}"
+        shown = self._with_terms_shown(rows)
+        return subgroup_forest(ax, shown, p_values, self._styles, xlabel, ratios)
+
+    @property
+    def _ratio(self) -> str:
+        return f"Hazard ratio up to time {self.setting.horizon:g}"
+
+    @property
+    def _heading(self) -> str:
+        return "Hazard ratio" if self.record.hazard_ratios else super()._heading
 
     @property
     def _has_errors(self) -> bool:
@@ -75,12 +85,13 @@ class SubgroupResults(FitResults):
 
     @property
     def _caption(self) -> str:
-        return f"{super()._caption}, by subgroup"
+        return f"{self._ratio if self.record.hazard_ratios else super()._caption}, by subgroup"
 
     def _tidy(self, alpha: float) -> pd.DataFrame:
         rows = pd.DataFrame(self.record.rows, columns=SubgroupRow._fields)
         rows["level"] = pd.Series([row.level for row in self.record.rows], dtype=object)
         found = tidy_frame({}, self.record.effects, alpha).set_axis(rows.index[rows["mark"] == ""])
+        found = exponentiated(found) if self.record.hazard_ratios else found
         estimates, pooled = found.iloc[:, :6], found.iloc[:, 6:]
         return rows[_INDEX].join([estimates, rows.drop(columns=_INDEX), pooled])
 
@@ -100,7 +111,8 @@ class SubgroupResults(FitResults):
     def _tables(self, alpha: float) -> list[Table]:
         frame = self._tidy(alpha)
         title = self._caption
-        table = self._table(title, frame, _INDEX, alpha, tests=False)
+        named = {"name": "hazard ratio"} if self.record.hazard_ratios else {}
+        table = self._table(title, frame, _INDEX, alpha, tests=False, **named)
         rows = [
             [
                 *cells[:3],
@@ -129,4 +141,6 @@ class SubgroupResults(FitResults):
             "n counts the subgroup in both arms, and members estimates how many of them belong "
             "to the stratum." + " Both leave out the rows whose intermediate is missing." * unseen,
         )
+        if self.record.hazard_ratios:
+            yield remark("log-scale", "Intervals and tests are made on the log scale.")
         yield remark("unadjusted", "Neither intervals nor tests are adjusted for their number.")

@@ -128,3 +128,40 @@ def test_a_median_on_a_plateau_is_its_start():
     )
     assert results.quantiles(0.5).tidy()["estimate"].tolist() == [5, 5, 0]
     assert "start of that plateau" in words(results.quantiles(0.5))
+
+
+@pytest.mark.parametrize("ties", ["breslow", "efron"])
+def test_subgroups_have_the_hazard_ratios_of_their_own_fits(ties):
+    # Saturated scores are the same whether the subgroups are fitted together or apart.
+    data = worlds.censored(1500, 3)
+    data = data.assign(old=data["x1"] > 0)
+    formula = "Surv(time, event) ~ old * x2 | s | z"
+    results = pstrat.psmodel(formula, data, propensity="old * x2").fit(horizon=12)
+    subgroups = results.subgroups("x2", kind="hazard_ratio", ties=ties)
+    found = subgroups.tidy().set_index(["level", "stratum"])
+    logs = []
+    for level, rows in data.groupby("x2"):
+        alone = pstrat.psmodel(formula.replace(" * x2", ""), rows, propensity="old").fit(horizon=12)
+        expected = alone.contrast("hazard_ratio", ties=ties).tidy().set_index("stratum")
+        columns = ["estimate", "std_error", "conf_low", "p_value"]
+        np.testing.assert_allclose(found.loc[level, columns], expected[columns], rtol=1e-5)
+        logs.append([np.log(expected["estimate"]), expected["std_error"] / expected["estimate"]])
+    (first, one), (second, other) = logs
+    chi2 = (first - second) ** 2 / (one**2 + other**2)
+    np.testing.assert_allclose(subgroups.joint_tests["statistic"], chi2, rtol=1e-5)
+    assert subgroups.plot().get_xscale() == "log"
+    assert "Hazard ratio (95% CI)" in str(pstrat.table(subgroups))
+    pooled = pstrat.pool([subgroups, subgroups]).tidy()
+    np.testing.assert_allclose(pooled["estimate"], found["estimate"])
+    with refused("Hazard ratios"):
+        pstrat.pool([subgroups, results.subgroups("x2")])
+
+
+def test_a_subgroup_with_few_events_has_no_hazard_ratio(data):
+    followed = worlds.followed(1000, 2)
+    followed.loc[(followed["x2"] == 1) & (followed["z"] == 1), "event"] = 0
+    results = pstrat.psmodel(SURVIVAL, followed).fit(horizon=12)
+    rows = results.subgroups("x2", kind="hazard_ratio").tidy()
+    assert list(rows["mark"]) == ["", "few events"] * 3
+    with refused("needs a survival outcome"):
+        fit(data).subgroups("x2", kind="hazard_ratio")
