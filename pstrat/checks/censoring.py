@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
@@ -10,6 +10,7 @@ from scipy import special
 from pstrat.errors import PStratError
 from pstrat.estimators.outcomes import Outcome, RestrictedTime
 from pstrat.estimators.stages import ScoredSample
+from pstrat.inputs.formula import as_written, columns_of
 from pstrat.notes import (
     Note,
     inference_warning,
@@ -23,6 +24,7 @@ from pstrat.specification.study import PreparedStudy
 from pstrat.strata import Cell, Design
 
 _CENSORING_LEVEL = 0.001
+_PREDICTOR_LEVEL = 0.05
 _FEW_AT_RISK = 5
 _FEW_EVENTS = 5
 _HEAVY_WEIGHT = 10
@@ -174,22 +176,40 @@ def censoring_problems(
     weights = np.ones(len(sample)) if sample.counts is None else sample.counts
     weights = weights if sample.observed is None else weights * sample.observed
 
-    def significant(ratio: bool) -> bool:
+    def p_value(x: Array, ratio: bool) -> float:
         chi2, df = 0.0, 0
         for cell in study.design.target_cells:
             (time, event), rows = sample.follow_up(cell), sample.rows[cell]
             time = np.minimum(time, outcome.horizon)
             each, slopes = censoring_test(time, event, x[:, rows], weights[rows], ratio)
             chi2, df = chi2 + each * weights[rows].sum(), df + slopes
-        return bool(df and special.chdtrc(df, chi2) < _CENSORING_LEVEL)
+        return float(special.chdtrc(df, chi2)) if df else 1.0
 
     # The score test needs no fit, but a rare level alone can make it significant.
-    if len(x) > 1 and significant(ratio=False) and significant(ratio=True):
-        yield (
-            model_warning(
-                "informative-censoring",
-                f"The covariates predict censoring (p < {_CENSORING_LEVEL:g}), which biases the "
-                "effects. Name those that do in censoring=.",
-                "The covariates predict censoring, which biases the effects.",
-            )
-        )
+    if len(x) == 1 or any(p_value(x, ratio) >= _CENSORING_LEVEL for ratio in (False, True)):
+        return
+    if groups is not None:
+        which, remedy = "The groups of by=", "Name the variable that makes them in censoring=."
+    else:
+        terms = _predictors(study, lambda columns: p_value(columns, ratio=True))
+        which, remedy = "The covariates", f"Pass censoring={' + '.join(terms)!r}."
+    yield model_warning(
+        "informative-censoring",
+        f"{which} predict censoring (p < {_CENSORING_LEVEL:g}), which biases the effects. {remedy}",
+        f"{which} predict censoring, which biases the effects.",
+    )
+
+
+def _predictors(study: PreparedStudy, p_value: Callable[[Array], float]) -> list[str]:
+    """The terms whose variables predict censoring alone, or every term if none does.
+
+    The level is lax, since a term too many costs little and a term too few leaves bias.
+    """
+    covariates, terms = study.sample.covariates, study.request.formula.terms
+    values, found = covariates.original(), set()
+    for variable, derived in study.spec.derived.items():
+        own = values[np.isin(covariates.names, derived)]
+        if len(own) and p_value(np.vstack([covariates.white[:1], own])) < _PREDICTOR_LEVEL:
+            found.add(variable)
+    chosen = [term for term in terms if found.intersection(columns_of((term,)))]
+    return [":".join(map(as_written, term)) for term in chosen or terms]

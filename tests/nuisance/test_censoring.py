@@ -129,3 +129,16 @@ def test_covariates_that_predict_censoring_are_pointed_out(informative):
     assert "predict censoring" not in words(
         pstrat.psmodel(SURVIVAL, data, censoring="x1").fit(horizon=12)
     )
+
+
+@pytest.mark.parametrize("engine", ["formulaic", "patsy"])
+def test_the_warning_names_the_terms_that_predict_censoring(engine):
+    data = worlds.followed(3000, 1, dropout=0.8)
+    data = data.assign(age=60 + 10 * data["x1"], noise=np.arange(3000) % 3)
+    formula = "Surv(time, event) ~ C(noise) + I(age / 10) | s | z"
+    (warning,) = pstrat.psmodel(formula, data, engine=engine).fit(horizon=12).warnings
+    terms = warning.text.partition("censoring=")[2].strip("'.")
+    assert terms == "I(age / 10)"
+    assert (
+        not pstrat.psmodel(formula, data, engine=engine, censoring=terms).fit(horizon=12).warnings
+    )
