@@ -90,7 +90,10 @@ def _power(shift: float, alpha: float, df: float) -> float:
         return float(special.chdtr(df, df * ratio * ratio))
     from scipy import stats
 
-    return float(stats.nct.sf(critical, df, shift))
+    with np.errstate(
+        all="ignore"
+    ):  # older SciPy sets floating-point flags on its way to the answer
+        return float(stats.nct.sf(critical, df, shift))
 
 
 def _multiplier(power: float, alpha: float, df: float) -> float:
