@@ -41,7 +41,8 @@ class UnionResults(ParameterResults):
 
     def _touches(self, note: Note, row: Mapping[Any, Any]) -> bool:
         names = [row["stratum"], *(u.name for u in self.record.members[row["stratum"]])]
-        return any(super(UnionResults, self)._touches(note, {"stratum": name}) for name in names)
+        touches = super()._touches
+        return any(touches(note, {"stratum": name}) for name in names)
 
     def _union_name(self, name: str) -> str:
         strata = self.record.members[name]

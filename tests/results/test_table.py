@@ -190,7 +190,7 @@ def test_stars_follow_adjusted_p_values_and_the_footnote_says_each_thing_once(se
         estimate, _, adjusted = cells[outcome]
         assert estimate.count("*") == (p_value < 0.5) + (p_value < 0.001)
         assert adjusted == ("[<0.001]" if p_value < 0.001 else f"[{p_value:.3f}]")
-    assert cells["First-stage F"].item() == f"{iv['y1', 'high'].first_stage['f_statistic']:.1f}"
+    assert cells["First-stage F"] == f"{iv['y1', 'high'].first_stage['f_statistic']:.1f}"
     for phrase in (
         "randomized within blocks of block",
         "Covariates: x1, x2",
