@@ -139,6 +139,18 @@ def many_pairs() -> Iterator[Row]:
     yield time_row('10,000 pairs, `blocks="pair"`', paired, "the fit without it", unpaired)
 
 
+def many_outcomes() -> Iterator[Row]:
+    data, rng = trial(100_000), np.random.default_rng(2)
+    outcomes = {f"y{j}": data["y"] + rng.normal(size=len(data)) for j in range(50)}
+    data, formula = data.assign(**outcomes), f"c({', '.join(outcomes)}) ~ {TERMS} | s | z"
+    several, one = times(
+        lambda: pstrat.multimodel(formula, data, score_model="penalized").fit().conf_int(),
+        partial(fit, FORMULA, data, "penalized"),
+        rounds=5,
+    )
+    yield time_row("100,000 rows, 50 outcomes, penalized", several, "one outcome", one)
+
+
 def survival() -> Iterator[Row]:
     data = worlds.censored(100_000, 1)
     # With days in place of whole months, the curves have their default hundred points.
@@ -192,6 +204,7 @@ if __name__ == "__main__":
         flu_bootstrap,
         many_sites,
         many_pairs,
+        many_outcomes,
         survival,
         many_rows,
         balance_memory,
