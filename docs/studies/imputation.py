@@ -1,6 +1,7 @@
 """Pooled intervals when a third of a covariate is missing at random, in simulated trials of 500."""
 
 import inspect
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -12,17 +13,23 @@ import pstrat
 from shared import POPULATION, against, by_stratum, performance, repeat, save
 from worlds import FORMULA, effects, trial
 
-IMPUTATIONS = 5
+IMPUTATIONS, DONORS = 5, 3
 
 
 def imputer(arm: pd.DataFrame, rng: np.random.Generator) -> MICEData:
     if "rng" in inspect.signature(MICEData).parameters:
-        mice = MICEData(arm, rng=rng)
+        mice = MICEData(arm, k_pmm=DONORS, rng=rng)
     else:  # older statsmodels draws from NumPy's global generator
         np.random.seed(rng.integers(2**31))  # noqa: NPY002
-        mice = MICEData(arm)
+        mice = MICEData(arm, k_pmm=DONORS)
     mice.set_imputer("x1", "y * s + x2")
     return mice
+
+
+def completed(data: pd.DataFrame, rng: np.random.Generator) -> Iterator[pd.DataFrame]:
+    arms = {z: imputer(arm.drop(columns="z"), rng) for z, arm in data.groupby("z")}
+    for _ in range(IMPUTATIONS):
+        yield pd.concat(mice.next_sample().assign(z=z) for z, mice in arms.items())
 
 
 def fit(data: pd.DataFrame) -> pstrat.PSResults:
@@ -35,11 +42,7 @@ def analyse(truth: dict[str, float], rng: np.random.Generator) -> pd.DataFrame:
     outcome = data["y"] - data.groupby("z")["y"].transform("mean")
     lost = rng.random(len(data)) < expit(-0.8 + 0.6 * outcome * (2 * data["z"] - 1))
     data["x1"] = data["x1"].mask(lost)
-    arms = {z: imputer(arm.drop(columns="z"), rng) for z, arm in data.groupby("z")}
-    fits = [
-        fit(pd.concat(mice.next_sample().assign(z=z) for z, mice in arms.items()))
-        for _ in range(IMPUTATIONS)
-    ]
+    fits = [fit(each) for each in completed(data, rng)]
     results = {
         "incomplete rows dropped": fit(data),
         "one imputation": fits[0],
