@@ -61,6 +61,7 @@ def check_alike(parts: Sequence[FitRecord]) -> None:
     def facts(part: FitRecord) -> dict[str, object]:
         setting, names = part.setting, part.setting.names
         return {
+            "Estimates": None,  # first, since another kind of estimate has another method too
             "Outcome": names.outcome,
             "Intermediate": names.intermediate,
             "Treatment": names.treatment,

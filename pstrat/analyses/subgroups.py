@@ -120,7 +120,7 @@ class Subgroups(FitRecord):
         return {
             "Subgroups": levels,
             "Definitions": definitions,
-            "Hazard ratios": self.hazard_ratios,
+            "Estimates": "hazard ratio" if self.hazard_ratios else "difference",
         }
 
     def pooled(self, parts: Sequence[Subgroups]) -> Subgroups:

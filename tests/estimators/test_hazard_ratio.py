@@ -153,7 +153,7 @@ def test_subgroups_have_the_hazard_ratios_of_their_own_fits(ties):
     assert "Hazard ratio (95% CI)" in str(pstrat.table(subgroups))
     pooled = pstrat.pool([subgroups, subgroups]).tidy()
     np.testing.assert_allclose(pooled["estimate"], found["estimate"])
-    with refused("Hazard ratios"):
+    with refused("'hazard ratio' against 'difference'"):
         pstrat.pool([subgroups, results.subgroups("x2")])
 
 
