@@ -167,6 +167,8 @@ def row_decimals(frame: pd.DataFrame, digits: int = 2, least: int = 0) -> list[i
     The rows of one outcome share their decimals, as far as that hides nobody's digits.
     """
     rows = frame.reset_index(drop=True)
+    if "estimate" in rows and rows["estimate"].dtype.kind == "i":  # a number of patients
+        return [0] * len(rows)
     units = [name for name in _UNITS if name in rows]
     found: dict[int, int] = {}
     for _, group in rows.groupby(units, observed=True, dropna=False) if units else [("", rows)]:

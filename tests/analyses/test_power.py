@@ -302,3 +302,8 @@ def test_the_examples_run(module):
     failed, tried = doctest.testmod(module)
     assert tried
     assert not failed
+
+
+def test_a_small_plan_is_tabled_in_whole_patients():
+    cells = pstrat.table(pstrat.power(effect=1.2, power=0.8, complier=0.8)).as_frame()
+    assert not cells.iloc[:, -1].str.contains(".", regex=False).any()
