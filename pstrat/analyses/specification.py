@@ -33,7 +33,7 @@ class SpecificationTest:
     """The test of all the added terms, or else the `reason` why there is none.
 
     `terms` are the squares and products tested, as a formula has them, the worst first. `curvature`
-    says that the squared log odds were tested too, and `complete` that no term was left out.
+    says that the squared log odds add to them, and `complete` that no term was left out.
     """
 
     joint: Wald | None = None
@@ -80,7 +80,8 @@ def specification_test(study: PreparedStudy, scored: ScoredSample) -> Specificat
                 t: test for t, span in zip(terms, spans, strict=True) if (test := scores.test(span))
             }
             ranked = sorted(own, key=lambda term: -_normal_score(own[term]))
-            return SpecificationTest(joint, "", tuple(ranked), len(curvature) > 0, complete)
+            curved = scores.rank() > scores.rank(slice(ends[-1]))
+            return SpecificationTest(joint, "", tuple(ranked), curved, complete)
     reason = "squares and products of the covariates add nothing to the score model"
     if large_factors(sample.covariates.names) and len(study.request.formula.terms) > 1:
         reason += f", but for those of a factor with over {MOST_LEVELS} levels, which are too many"

@@ -38,9 +38,17 @@ class AddedScores(NamedTuple):
     units: float = np.inf
     df: float = np.inf
 
+    def rank(self, columns: slice = slice(None)) -> int:
+        """How many coefficients these columns would add to the model."""
+        places = self._places(columns)
+        return int((np.linalg.eigvalsh(self.information[np.ix_(places, places)]) > _SPANNED).sum())
+
+    def _places(self, columns: slice) -> Array:
+        return np.arange(len(self.scores)).reshape(-1, self.columns)[:, columns].ravel()
+
     def test(self, columns: slice = slice(None)) -> Wald | None:
         """The test of these columns in every equation; None if the model spans them."""
-        places = np.arange(len(self.scores)).reshape(-1, self.columns)[:, columns].ravel()
+        places = self._places(columns)
         variances, axes = np.linalg.eigh(self.information[np.ix_(places, places)])
         if not (kept := variances > _SPANNED).any():
             return None

@@ -176,3 +176,18 @@ def test_the_summary_says_when_the_covariates_barely_predict():
     assert "barely predict" not in words(balance)
     linear = smf.ols("s ~ a + b", treated).fit().rsquared_adj
     assert balance.record.explained == pytest.approx(linear, abs=0.01)
+
+
+def test_curvature_is_named_only_where_it_adds_to_the_terms():
+    data = one_sided(lambda d: d.b)
+    assert "lacks (1 square or product):" in words(balance_of(data, "b"))
+    spline = balance_of(one_sided(lambda d: 3 * np.cos(4 * d.a) + d.a), "bs(a, df=3)")
+    assert "lacks (the scores' own curvature):" in words(spline)
+    assert spline.worst_term is None
+
+
+def test_blocks_give_the_test_their_degrees_of_freedom():
+    data = worlds.trial(2000, 1, square=0.7).sort_values("z", ignore_index=True)
+    balance = balance_of(data.assign(pair=data.index % 1000), blocks="pair")
+    assert (balance.specification_test.df_denom, balance.worst_term) == (999, "I(x1^2)")
+    assert balance.specification_test.pvalue < 1e-6
