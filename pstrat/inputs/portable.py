@@ -110,7 +110,7 @@ def packed_column(values: Any, what: str) -> Any:
     column = as_series(what, values)
     if index_of(values) is not None:
         return packed(column, what)
-    return _Call(_restored_index, [_packed_values(column)], [getattr(values, "name", None)])
+    return _Call(_restored_index, _packed_values(column), [getattr(values, "name", None)])
 
 
 def packed_labels(labels: list[Any]) -> Any:
@@ -165,6 +165,8 @@ def _packed_values(column: pd.Series | pd.Index, what: str | None = None) -> _Ca
     name = "" if isinstance(dtype, np.dtype) else str(dtype)
     if isinstance(dtype, pd.ArrowDtype) and name == "string[pyarrow]":  # also another type's name
         name = "utf8[pyarrow]"
+    elif name == "string":
+        name = f"string[{dtype.storage}]"
     if isinstance(dtype, pd.DatetimeTZDtype):
         return _Call(_restored_values, values.tz_convert(None).to_numpy(), None, name)
     absent = np.asarray(pd.isna(values))
@@ -181,10 +183,13 @@ def _packed_values(column: pd.Series | pd.Index, what: str | None = None) -> _Ca
 
 def _packed_index(index: pd.Index) -> _Call:
     names = packed_labels(list(index.names))
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()
+        levels, codes = list(map(_packed_index, index.levels)), list(map(np.array, index.codes))
+        return _Call(_restored_multi_index, levels, codes, names)
     if isinstance(index, pd.RangeIndex):
-        return _Call(_restored_index, [range(index.start, index.stop, index.step)], names)
-    levels = map(index.get_level_values, range(index.nlevels))
-    return _Call(_restored_index, list(map(_packed_values, levels)), names)
+        return _Call(_restored_index, range(index.start, index.stop, index.step), names)
+    return _Call(_restored_index, _packed_values(index), names)
 
 
 class _Sealer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -321,12 +326,12 @@ def _restored_table(columns: list[Any], index: pd.Index, names: pd.Index) -> pd.
     return pd.DataFrame(series, range(len(index))).set_axis(index).set_axis(names, axis=1)
 
 
-def _restored_index(levels: list[Any], names: list[Any]) -> pd.Index:
-    indexes = [
-        pd.Index(level, dtype=getattr(level, "dtype", None), name=name, tupleize_cols=False)
-        for level, name in zip(levels, names, strict=True)
-    ]
-    return indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_arrays(indexes)
+def _restored_index(labels: Any, names: list[Any]) -> pd.Index:
+    return pd.Index(labels, getattr(labels, "dtype", None), name=names[0], tupleize_cols=False)
+
+
+def _restored_multi_index(levels: list[pd.Index], codes: list[Any], names: list[Any]) -> pd.Index:
+    return pd.MultiIndex(levels, codes, names=names)
 
 
 def _python() -> str:
