@@ -36,7 +36,7 @@ def environment() -> dict[str, str | None]:
 
 
 def trial() -> pd.DataFrame:
-    """A simulated trial, with columns of many types that no model uses."""
+    """A simulated trial, with columns of many types that few models use."""
     rng, rows = np.random.default_rng(1), 600
     data = pstrat.datasets.simulate(n=rows, rng=1)[["y", "x1", "x2", "s", "z"]]
     days = pd.date_range("2020-01-01", periods=rows)
@@ -65,7 +65,7 @@ def models(data: pd.DataFrame) -> dict[str, pstrat.PSModel]:
         "plain": psmodel(FORMULA, data),
         "series": psmodel(FORMULA, data, groups=data["site"][::-1], weights=data["age"] / 50),
         "subset": psmodel(FORMULA, data.set_index(["site", "seen"]), subset="x1 > -1.5"),
-        "blocks": psmodel(FORMULA, data, blocks=data["band"]),
+        "blocks": psmodel(FORMULA, data, blocks=data["site"]),
         "formulaic": psmodel(f"y ~ {TERMS} | s | z", data),
         "patsy": psmodel(f"y ~ {TERMS} | s | z", data, engine="patsy"),
         "nullable": psmodel(FORMULA, data.convert_dtypes()),
@@ -142,10 +142,13 @@ def results(data: pd.DataFrame, built: dict[str, pstrat.PSModel]) -> dict[str, p
 
 def questions(name: str, thing: object) -> dict[str, Callable[[], object]]:
     if isinstance(thing, pstrat.PSModel):
+        groups = {"groups": "site" if name == "blocks" else "age"}
         return {
             "fit": lambda: fitted(name, thing).tidy(),
-            "fit by cluster": lambda: fitted(name, thing, cov_kwds={"groups": "age"}).tidy(),
+            "fit by cluster": lambda: fitted(name, thing, cov_kwds=groups).tidy(),
         }
+    if not isinstance(thing, pstrat.Results):  # several models
+        return {"fit": lambda: thing.fit().tidy()}
     asked = {"tidy": thing.tidy, "table": lambda: str(pstrat.table(thing))}
     if name.startswith("fit of") and not name.endswith("without data"):
         asked["scores"] = lambda: thing.score_results.scores.reset_index()
@@ -196,7 +199,12 @@ def write(folder: Path) -> Iterator[str]:
     folder.mkdir(parents=True, exist_ok=True)
     built, answers = models(data := trial()), {}
     stored = {name: (model, pickle.dumps(model, 4)) for name, model in built.items()}
-    for name, each in results(data, built).items():
+    arms = data.assign(arm=np.where(data["z"], np.where(data["event"], "low", "high"), "none"))
+    several = pstrat.multimodel(
+        "c(y, time) ~ x1 | s | arm", arms, control="none", groups=data["site"]
+    )
+    stored["several"] = several, pickle.dumps(several, 4)
+    for name, each in (results(data, built) | {"several fits": several.fit()}).items():
         for suffix in ("", " without data"):
             each.save(file := io.BytesIO(), remove_data=bool(suffix))
             stored[name + suffix] = each, file.getvalue()

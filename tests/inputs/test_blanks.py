@@ -10,6 +10,10 @@ import pyarrow as pa
 import pytest
 
 import pstrat
+from pstrat.inputs.blanks import require_complete
+from pstrat.inputs.expressions import Expression
+from pstrat.inputs.frames import Frame
+from pstrat.inputs.rows import read_columns
 from tests.support import assert_same, fit, fit_on, refused, words
 
 pytestmark = pytest.mark.filterwarnings("error::pstrat.errors.DataWarning")
@@ -140,7 +144,9 @@ def test_further_terms_name_the_blanks(trial):
     ):
         with refused("'REASON' is missing on"):
             work(results, "REASON")
-    spelling = 'ifelse(is.na(REASON), "blank", REASON)'
+    terms, everybody = [Expression.of_column("REASON")], np.ones(600, dtype=bool)
+    columns = read_columns(Frame(trial), terms, print)
+    spelling = offered(lambda: require_complete(terms, columns, "formulaic", everybody))
     pd.testing.assert_frame_equal(
         results.model.bounds(spelling).tidy(), named.model.bounds("REASON").tidy()
     )

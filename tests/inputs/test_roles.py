@@ -115,6 +115,9 @@ def test_a_third_arm(arms, written):
     results = fit(arms, f"y ~ x1 + x2 | s | {term}", subset=subset)
     assert_same(results, fit(arms[arms["arm"] != "diet"]))
     assert "arm holds" not in words(results)
+    several = pstrat.multimodel("y ~ x1 + x2 | s | arm", arms, control="placebo", odds_ratio=2)
+    expected = fit(arms[arms["arm"] != "diet"], odds_ratio=2)
+    assert_same(several["y", "drug"].fit(), expected)
 
 
 def test_arms_combined_on_purpose(arms):
