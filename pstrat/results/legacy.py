@@ -89,8 +89,9 @@ class _Old(OldFields):
 
     def setting(self, *without: str) -> Setting:
         if self.has_data:
-            setting: Setting = self.fit.setting.without(*without)
-            return replace(setting, quantity=None) if without == OF_OUTCOME else setting
+            fit = self.fit
+            whole = Setting.of(fit.study, fit.inference) if without == OF_OUTCOME else fit.setting
+            return whole.without(*without)
         facts, fit, names = dict(self.report.facts), vars(self).get("_fit"), self._study.names
         explained = [note for note in self.report.notes if isinstance(note, OldBackground)]
         briefs = (Note("stored", "remark", "", sentence) for sentence in explained[0].gist)
