@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pstrat
-from shared import POPULATION, against, by_stratum, performance, repeat, save
+from shared import POPULATION, against, performance, repeat, save, spans
 from worlds import FORMULA, clustered, effects
 
 
@@ -24,4 +24,4 @@ def analyse(truth: dict, rng: np.random.Generator) -> pd.DataFrame:
 if __name__ == "__main__":
     rows = repeat(partial(analyse, effects(clustered(*POPULATION))))
     table = performance(rows, ["intervals", "stratum"])
-    save("clusters", by_stratum(table, ["intervals"], ["coverage"]))
+    save("clusters", spans(table, ["intervals"], ["coverage"]))

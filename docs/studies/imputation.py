@@ -10,7 +10,7 @@ from scipy.special import expit
 from statsmodels.imputation.mice import MICEData
 
 import pstrat
-from shared import POPULATION, against, by_stratum, performance, repeat, save
+from shared import POPULATION, against, performance, repeat, save, spans
 from worlds import FORMULA, effects, trial
 
 IMPUTATIONS, DONORS = 5, 3
@@ -54,4 +54,4 @@ def analyse(truth: dict[str, float], rng: np.random.Generator) -> pd.DataFrame:
 if __name__ == "__main__":
     rows = repeat(partial(analyse, effects(trial(*POPULATION))), 500)
     table = performance(rows, ["analysis", "stratum"])
-    save("imputation", by_stratum(table, ["analysis"], ["bias", "coverage"]))
+    save("imputation", spans(table, ["analysis"], ["bias", "coverage"]))

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 
 import pstrat
 from paper import FORMULAS, THETAS
-from shared import repeat, save
+from shared import repeat, save, spans
 
 TRUTH = 1.0
 
@@ -37,4 +37,4 @@ if __name__ == "__main__":
     errors = pd.concat(repeat(partial(analyse, *setting)) for setting in settings)
     groups = errors.groupby(["outcome", "covariates", "theta"], sort=False)
     table = groups.mean().add_prefix("bias: ").join(groups.std().add_prefix("sd: ")).reset_index()
-    save("jo_stuart", table.sort_values(["outcome", "covariates"], kind="stable"))
+    save("jo_stuart", spans(table, ["outcome", "covariates"], list(table)[3:]))

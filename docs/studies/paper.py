@@ -9,7 +9,7 @@ import pandas as pd
 
 import pstrat
 from pstrat.datasets import simulate
-from shared import DOCS, POPULATION, against, by_stratum, performance, repeat, save
+from shared import DOCS, POPULATION, against, performance, repeat, save, spans
 from worlds import effects
 
 SETTINGS = list(itertools.product(("strong", "monotone"), ("normal", "bernoulli")))
@@ -79,9 +79,9 @@ def draw(table: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     table = study(sandwich, THETAS, "covariates")
-    by = ["design", "outcome", "covariates", "theta"]
-    ordered = table.sort_values(by[:3], ascending=[False, False, True], kind="stable")
-    save("paper", by_stratum(ordered.astype({"theta": str}), by, ["bias", "coverage"]))
+    by = ["design", "outcome", "covariates"]
+    ordered = table.sort_values(by, ascending=[False, False, True], kind="stable")
+    save("paper", spans(ordered, by, ["bias", "coverage"]))
     draw(table)
     table = study(other_fits, (0.5,), "fit")
-    save("paper_fits", by_stratum(table, ["design", "outcome", "fit"], ["sd", "coverage"]))
+    save("paper_fits", spans(table, ["design", "outcome", "fit"], ["sd", "coverage"]))

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import pstrat
-from shared import POPULATION, against, by_stratum, performance, repeat, save
+from shared import POPULATION, against, performance, repeat, save, spans
 from worlds import FORMULA, effects, observational
 
 MODELS = ("propensity", "score", "outcome")
@@ -43,10 +43,10 @@ if __name__ == "__main__":
     )
     save(
         "robustness",
-        by_stratum(performance(rows, ["wrong", "stratum"]), ["wrong"], ["bias", "coverage"]),
+        spans(performance(rows, ["wrong", "stratum"]), ["wrong"], ["bias", "coverage"]),
     )
     rows = repeat(partial(with_learners, effects(observational(*POPULATION, MODELS))), 200)
     save(
         "boosting",
-        by_stratum(performance(rows, ["models", "stratum"]), ["models"], ["bias", "coverage"]),
+        spans(performance(rows, ["models", "stratum"]), ["models"], ["bias", "coverage"]),
     )

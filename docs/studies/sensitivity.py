@@ -35,19 +35,21 @@ def analyse(name: str, n: int, truth: dict, rng: np.random.Generator) -> pd.Data
     model = pstrat.psmodel(FORMULA, world(n, rng))
     methods = METHODS[-1:] if point.get("scale") == "odds" else METHODS
     results = {method: model.fit(method).sensitivity(**point) for method in methods}
+    rows = [against(r, truth, departure=name, method=m) for m, r in results.items()]
     if name.startswith("ratio"):
-        results["adjusted, as published"] = model.fit().sensitivity(**point, as_published=True)
-    return pd.concat(against(r, truth, departure=name, method=m) for m, r in results.items())
+        published = model.fit().sensitivity(**point, as_published=True)
+        rows.append(against(published, truth, departure=f"{name}, as published", method="adjusted"))
+    return pd.concat(rows)
 
 
 def worst(n: int, samples: int) -> pd.DataFrame:
-    """Over the strata, the largest bias and the range of coverage."""
+    """Over the methods and strata, the largest bias and the range of coverage."""
     rows = pd.concat(
         repeat(partial(analyse, name, n, effects(world(*POPULATION))), samples)
         for name, (world, _) in DEPARTURES.items()
     )
     table = performance(rows, ["departure", "method", "stratum"])
-    groups = table.assign(bias=table["bias"].abs()).groupby(["departure", "method"], sort=False)
+    groups = table.assign(bias=table["bias"].abs()).groupby("departure", sort=False)
     return groups.agg(bias=("bias", "max"), low=("coverage", "min"), high=("coverage", "max"))
 
 

@@ -74,6 +74,19 @@ def by_stratum(table: pd.DataFrame, by: list[str], values: list[str]) -> pd.Data
     return keys.merge(wide.reset_index(), on=by)
 
 
+def spans(table: pd.DataFrame, by: list[str], values: list[str]) -> pd.DataFrame:
+    """The least and the greatest of each value within each group, as text."""
+
+    def span(column: pd.Series) -> str:
+        decimals = 1 if "coverage" in str(column.name) else 3
+        ends = (
+            f"{round(end, decimals) + 0.0:.{decimals}f}" for end in (column.min(), column.max())
+        )
+        return " to ".join(dict.fromkeys(ends))
+
+    return table.groupby(by, sort=False)[values].agg(span).reset_index()
+
+
 def save(name: str, table: pd.DataFrame) -> None:
     """Rewrite the table that the manual marks with this name, and show it."""
 

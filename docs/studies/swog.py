@@ -92,7 +92,7 @@ if __name__ == "__main__":
         ],
     ]
     save("swog", pd.DataFrame(rows, columns=["fit", "effect", "standard error", "95% interval"]))
-    save("swog_em", early_stops(trial, fit))
+    print(early_stops(trial, fit))
     balance, curve = fit.balance(), fit.sensitivity(xi=np.linspace(0, 0.4, 21))
     print(balance, curve, sep="\n")
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import pstrat
-from shared import POPULATION, against, performance, repeat, save
+from shared import POPULATION, against, performance, repeat, save, spans
 from worlds import FORMULA, effects, selected, trial
 
 BETA = 1.5
@@ -26,4 +26,7 @@ def analyse(truth: dict[str, float], rng: np.random.Generator) -> pd.DataFrame:
 
 if __name__ == "__main__":
     rows = repeat(partial(analyse, effects(trial(*POPULATION, eps=EPS))))
-    save("tilts", performance(rows, ["analysis", "stratum"]))
+    save(
+        "tilts",
+        spans(performance(rows, ["analysis", "stratum"]), ["analysis"], ["bias", "coverage"]),
+    )
