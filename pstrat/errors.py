@@ -32,27 +32,124 @@ _ELSEWHERE = {
 
 
 class PStratError(ValueError):
-    """The data, formula or options do not allow the analysis that was asked for."""
+    """The data, formula or options do not allow the analysis that was asked for.
+
+    See Also
+    --------
+    PStratWarning : For an analysis that ran.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> try:
+    ...     pstrat.psmodel("y ~ x1 | s | z", trial.assign(z=1))
+    ... except pstrat.PStratError:
+    ...     print("refused")
+    refused
+    """
 
 
 class PStratWarning(UserWarning):
-    """The analysis ran, but something about it needs your attention."""
+    """The analysis ran, but something about it needs your attention.
+
+    See Also
+    --------
+    FormulaWarning, DataWarning, ModelWarning, InferenceWarning : Its kinds.
+    Results.warnings : Those of one result.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pstrat.PStratWarning)
+    ...     res = pstrat.psmodel("y ~ x1 - 1 | s | z", trial, score_model="penalized").fit()
+    >>> [warning.code for warning in res.warnings]
+    ['constant-added']
+    """
 
 
 class FormulaWarning(PStratWarning):
-    """A formula, a column or an option could be meant in two ways, and was read in one of them."""
+    """A formula, a column or an option could be meant in two ways, and was read in one of them.
+
+    See Also
+    --------
+    PStratWarning : Every kind of warning.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pstrat.FormulaWarning)
+    ...     res = pstrat.psmodel("y ~ x1^2 | s | z", trial, score_model="penalized").fit()
+    >>> [warning.code for warning in res.warnings]
+    ['power-of-one-variable']
+    """
 
 
 class DataWarning(PStratWarning):
-    """Rows were left out or lack values, in a way that can bias the results."""
+    """Rows were left out or lack values, in a way that can bias the results.
+
+    See Also
+    --------
+    PStratWarning : Every kind of warning.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> trial.loc[:20, "y"] = None
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pstrat.DataWarning)
+    ...     res = pstrat.psmodel("y ~ x1 | s | z", trial, score_model="penalized").fit()
+    >>> [warning.code for warning in res.warnings]
+    ['missing-outcomes']
+    """
 
 
 class ModelWarning(PStratWarning):
-    """The data cast doubt on a fitted model or on an assumption, so the estimates may be biased."""
+    """The data cast doubt on a fitted model or on an assumption, so the estimates may be biased.
+
+    See Also
+    --------
+    PStratWarning : Every kind of warning.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pstrat.ModelWarning)
+    ...     res = pstrat.psmodel("y ~ x1 | s | z", trial, score_model="penalized").fit("adjusted")
+    >>> [warning.code for warning in res.warnings]
+    ['penalized-unnormalized']
+    """
 
 
 class InferenceWarning(PStratWarning):
-    """The standard errors, intervals or tests may mislead, as with a weak instrument."""
+    """The standard errors, intervals or tests may mislead, as with a weak instrument.
+
+    See Also
+    --------
+    PStratWarning : Every kind of warning.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", pstrat.InferenceWarning)
+    ...     res = pstrat.psmodel("y ~ x1 | s | z", trial, groups=trial.index % 12).fit_iv()
+    >>> [warning.code for warning in res.warnings]
+    ['few-clusters']
+    """
 
 
 class OptionError(PStratError, TypeError):

@@ -1,5 +1,6 @@
 import ast
 import doctest
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -37,8 +38,19 @@ def test_the_examples_run(name, capsys):
     assert "Sensitivity Analysis" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("module", [pstrat.model.model, pstrat.datasets.designs])
-def test_the_docstrings_examples_run(module):
-    failed, tried = doctest.testmod(module)
+PUBLIC = {
+    **{name: getattr(pstrat, name) for name in pstrat.__all__ if name != "datasets"},
+    "simulate": pstrat.datasets.simulate,
+    "flu_shot": pstrat.datasets.flu_shot.load,
+    "swog": pstrat.datasets.swog.load,
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_object_has_an_example_that_runs(name):
+    text = inspect.getdoc(PUBLIC[name])
+    assert "See Also\n" in text
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    failed, tried = doctest.DocTestRunner().run(example)
     assert tried
     assert not failed

@@ -66,6 +66,19 @@ class PSModel(Stored):
         The columns of the design matrix.
     nobs : int
         The number of observations used.
+
+    See Also
+    --------
+    psmodel : The same model from a formula.
+    MultiModel : Several outcomes and arms.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> columns = trial["y"], trial[["x1", "x2"]], trial["s"], trial["z"]
+    >>> pstrat.PSModel(*columns, score_model="penalized").fit().params.round(1).to_dict()
+    {'complier': 3.5, 'always': 1.4, 'never': 2.2}
     """
 
     formula: str | None = None
@@ -99,6 +112,11 @@ class PSModel(Stored):
         Returns
         -------
         PSModel
+
+        See Also
+        --------
+        multimodel : Several outcomes and arms.
+        PSModel : The same model from arrays.
 
         Examples
         --------

@@ -38,6 +38,20 @@ class Results(Stored, abc.ABC):
     ----------
     record : Record
         The plain facts that were found. Its fields may change between releases.
+
+    See Also
+    --------
+    table : Lays any result out for a paper.
+    load : Opens a saved result.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> results = model.bounds()
+    >>> isinstance(results, pstrat.Results), len(results.tidy()), results.warnings
+    (True, 6, [])
     """
 
     #: The title of the summary.
@@ -214,6 +228,21 @@ def load(fname: storage.File) -> Results:
     -------
     Results
         Of the class that was saved.
+
+    See Also
+    --------
+    Results.save : Writes the file.
+
+    Examples
+    --------
+    >>> import io
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> file = io.BytesIO()
+    >>> model.fit().save(file, remove_data=True)
+    >>> pstrat.load(io.BytesIO(file.getvalue())).params.round(3).to_dict()
+    {'complier': -0.021, 'always': -0.062, 'never': 0.01}
     """
     results = storage.read(fname)
     if not isinstance(results, Results):

@@ -29,6 +29,20 @@ class ComparisonResults(FitResults):
 
     `tidy` has a ``method`` column, and ends with the ``assumption`` that each row needs. Rows
     that belong to no stratum have the stratum "all".
+
+    See Also
+    --------
+    PSResults.compare : Makes these.
+    table : Sets chosen results side by side.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> rows = model.fit().compare().tidy().query("stratum == 'complier'")
+    >>> rows.set_index("method")["estimate"][["adjusted", "Wald IV"]].round(3).to_dict()
+    {'adjusted': -0.021, 'Wald IV': -0.06}
     """
 
     record: Comparison

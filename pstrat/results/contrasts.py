@@ -26,6 +26,18 @@ class ContrastResults(CoefficientResults):
 
     Intervals and tests, of a ratio of 1, are made on the log scale. ``std_error`` is that of the
     ratio itself, by the delta method.
+
+    See Also
+    --------
+    PSResults.contrast : Makes these.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> model.fit().contrast("ratio").params.round(2).to_dict()
+    {'complier': 0.75, 'always': 0.52, 'never': 1.12}
     """
 
     record: LogRatios
@@ -82,7 +94,21 @@ class ContrastResults(CoefficientResults):
 
 
 class ExclusionResults(FitResults):
-    """The effects where treatment does not move the intermediate, each tested against 0."""
+    """The effects where treatment does not move the intermediate, each tested against 0.
+
+    See Also
+    --------
+    PSResults.test_exclusion : Makes these.
+    PSModel.fit_iv : Assumes the restriction.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> print(f"{model.fit().test_exclusion().joint_test.pvalue:.3f}")
+    0.020
+    """
 
     record: ExclusionTest
     _title = "Test of the Exclusion Restriction"

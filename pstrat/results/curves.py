@@ -31,6 +31,19 @@ class CurveResults(FitResults):
 
     `tidy` is indexed by ``stratum``, ``arm`` ("treated", "control" or "difference") and ``at``,
     ``q`` or ``time``. Intervals are pointwise.
+
+    See Also
+    --------
+    PSResults.distribution, PSResults.quantiles, PSResults.survival : Make these.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> res = pstrat.psmodel("y ~ x1 + x2 | s | z", trial, score_model="penalized").fit()
+    >>> medians = res.quantiles(0.5).tidy().query("stratum == 'complier'")
+    >>> medians.set_index("arm")["estimate"].round(1).to_dict()
+    {'treated': 3.7, 'control': 0.2, 'difference': 3.5}
     """
 
     record: Curves

@@ -60,6 +60,22 @@ class PSResults(ParameterResults):
         The estimator.
     cov_type : str
         The kind of inference.
+
+    See Also
+    --------
+    PSModel.fit : Makes these.
+    table : Lays them out for a paper.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> res = model.fit()
+    >>> res.params.round(3).to_dict()
+    {'complier': -0.021, 'always': -0.062, 'never': 0.01}
+    >>> res.proportions.round(2).to_dict()
+    {'complier': 0.12, 'always': 0.2, 'never': 0.68}
     """
 
     record: PrincipalEffects

@@ -29,6 +29,19 @@ class IVResults(ParameterResults):
 
     It is the effect of treatment on the outcome over its effect on the intermediate. `conf_int`
     is the usual interval, and `conf_set` one that holds however weak the instrument is.
+
+    See Also
+    --------
+    PSModel.fit_iv : Makes these.
+    PSResults : The effects under principal ignorability.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> [(round(low, 2), round(high, 2)) for low, high in model.fit_iv().conf_set()]
+    [(-0.26, 0.11)]
     """
 
     record: InstrumentedEffect

@@ -31,6 +31,19 @@ class ModeratorResults(FitResults):
     """The least-squares summary, among each stratum's members, of how the effect varies.
 
     `tidy` is indexed by ``stratum`` and ``term``. The true effect need not be linear in the terms.
+
+    See Also
+    --------
+    PSResults.moderators : Makes these.
+    SubgroupResults : Effects within discrete groups.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> model.fit().moderators("age").params.loc["age"].round(3).to_dict()
+    {'complier': 0.001, 'always': 0.004, 'never': 0.0}
     """
 
     record: Moderation

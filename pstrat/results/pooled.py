@@ -36,6 +36,25 @@ class PooledResults(ParameterResults):
     columns that come before ``estimate``. `cov_params` and the tests of restrictions are for
     pooled fits, IV fits and unions. Pooled IV fits also have ``conf_set``, ``first_stage`` and
     ``reduced_form``, and pooled moderators ``predict`` and ``get_prediction``.
+
+    See Also
+    --------
+    pool : Makes these.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> rng, lost = np.random.default_rng(1), trial.index < 30
+    >>> filled = [trial["x2"].mask(lost, rng.normal(size=600)) for _ in range(3)]
+    >>> models = [
+    ...     pstrat.psmodel("y ~ x1 + x2 | s | z", trial.assign(x2=x2), score_model="penalized")
+    ...     for x2 in filled
+    ... ]
+    >>> pooled = pstrat.pool(model.fit() for model in models)
+    >>> bool(pooled.tidy()["fmi"].between(0, 1).all())
+    True
     """
 
     def __init__(self, view: FitResults) -> None:
@@ -163,6 +182,25 @@ def pool(results: Iterable[Any]) -> PooledResults:
     Returns
     -------
     PooledResults
+
+    See Also
+    --------
+    PooledResults : What it returns.
+    stack : Joins fits of different outcomes instead.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pstrat
+    >>> trial = pstrat.datasets.simulate(n=600, rng=1)
+    >>> rng, lost = np.random.default_rng(1), trial.index < 30
+    >>> filled = [trial["x2"].mask(lost, rng.normal(size=600)) for _ in range(3)]
+    >>> models = [
+    ...     pstrat.psmodel("y ~ x1 + x2 | s | z", trial.assign(x2=x2), score_model="penalized")
+    ...     for x2 in filled
+    ... ]
+    >>> pstrat.pool(model.fit() for model in models).params.round(1).to_dict()
+    {'complier': 3.5, 'always': 1.4, 'never': 2.2}
     """
     results = results.values() if isinstance(results, Mapping) else results
     given = results if isinstance(results, Iterable) else [results]

@@ -30,7 +30,22 @@ if TYPE_CHECKING:
 
 
 class SensitivityResults(GridResults):
-    """Each stratum's effect at each point of a grid. `tidy` has a column for each parameter."""
+    """Each stratum's effect at each point of a grid. `tidy` has a column for each parameter.
+
+    See Also
+    --------
+    PSResults.sensitivity : Makes these.
+    BoundsResults : What holds under any departure.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> rows = model.fit().sensitivity(eps0=[0.5, 1, 2]).tidy().query("stratum == 'complier'")
+    >>> rows.set_index("eps0")["estimate"].round(3).to_dict()
+    {0.5: 0.016, 1.0: -0.021, 2.0: -0.08}
+    """
 
     record: SensitivityEffects
     _title = "Sensitivity Analysis"

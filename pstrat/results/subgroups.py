@@ -29,6 +29,20 @@ class SubgroupResults(FitResults):
     `tidy` is indexed by ``stratum``, ``variable`` and ``level``. It ends with the subgroup's
     ``n_treated`` and ``n_control``, the estimated number of the stratum's ``members`` among them,
     and a ``mark``. The mark is empty, or says why the subgroup has no estimate.
+
+    See Also
+    --------
+    PSResults.subgroups : Makes these.
+    ModeratorResults : Effects along a covariate.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> tests = model.fit().subgroups("copd").joint_tests
+    >>> tests.set_index("stratum")["p_value"].round(2).to_dict()
+    {'complier': 0.87, 'always': 0.48, 'never': 0.14}
     """
 
     record: Subgroups

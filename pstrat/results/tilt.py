@@ -25,6 +25,19 @@ class TiltResults(GridResults):
     """The ``always`` stratum's effect at each point of a grid of ``beta1`` and ``beta0``.
 
     `tidy` has a column for each of them that was given.
+
+    See Also
+    --------
+    PSModel.tilt : Makes these.
+    BoundsResults : The limits of the curve.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> swog = pstrat.datasets.swog.load()
+    >>> tilted = pstrat.psmodel("qol_change ~ 1 | alive | treated", swog).tilt(beta1=[0, 0.1])
+    >>> tilted.tidy()["estimate"].round(1).tolist()
+    [2.0, 7.3]
     """
 
     record: TiltedEffects

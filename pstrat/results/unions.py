@@ -17,7 +17,20 @@ if TYPE_CHECKING:
 
 
 class UnionResults(ParameterResults):
-    """The average effect in each union of strata. ``stratum`` holds the union's name."""
+    """The average effect in each union of strata. ``stratum`` holds the union's name.
+
+    See Also
+    --------
+    PSResults.combine : Makes these.
+
+    Examples
+    --------
+    >>> import pstrat
+    >>> flu = pstrat.datasets.flu_shot.load()
+    >>> model = pstrat.psmodel("hospitalized ~ age + copd | vaccinated | encouraged", flu)
+    >>> model.fit().combine({"adherent": ["complier", "always"]}).params.round(3).to_dict()
+    {'adherent': -0.047}
+    """
 
     record: UnionEffects
     _title = "Effects in Unions of Strata"
