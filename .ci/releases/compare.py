@@ -17,8 +17,15 @@ import pandas as pd
 
 import pstrat
 
+# A correction in docs/upgrading.md. At these three points of the simulated cancer trial's curve the
+# releases stopped at a maximum that is 0.2 to 0.4 below the highest, in log-likelihood.
+CORRECTED = {"derived, xi: tidy", "xi: tidy", "xi, without data: tidy"}
+CORRECTED_XI = (0.1, 0.3)
+
 
 def difference(name: str, old: object, new: object) -> str | None:
+    if name in CORRECTED and "xi" in old:
+        old, new = (rows[~rows["xi"].between(*CORRECTED_XI)] for rows in (old, new))
     if isinstance(old, pd.DataFrame) and "method" in old:  # compare() may gain methods
         new = new[new["method"].isin(old["method"])].reset_index(drop=True)
     if isinstance(old, pd.DataFrame) and {"statistic", "std_error"} <= set(old):
