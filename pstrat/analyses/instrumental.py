@@ -77,8 +77,8 @@ def check_instrument(study: PreparedStudy, outcome_model: Any) -> None:
         )
     if design.lacks_switchers:
         raise PStratError(
-            "This model belongs to a fit that found nobody whose intermediate moves. Use fit_iv() "
-            "on the model that you built."
+            "This model belongs to a fit that found nobody whose intermediate is changed by "
+            "treatment. Use fit_iv() on the model that you built."
         )
     if isinstance(outcome_model, str) and outcome_model == "cox":
         raise PStratError(

@@ -26,7 +26,7 @@ def iv_overview(model: OutcomeModel, outcome: Outcome, stages: NuisanceStages) -
 
 
 def first_stage(stages: NuisanceStages) -> Value:
-    """The share of units whose intermediate treatment moves in the assumed direction."""
+    """The share of units whose intermediate is changed by treatment in the assumed direction."""
     switcher = stages.design.switcher
     assert switcher is not None
     if stages.scored.scores.learned:

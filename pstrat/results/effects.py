@@ -270,7 +270,7 @@ class PSResults(ParameterResults):
         return UnionResults(estimate_unions(self._fit, unions))
 
     def test_exclusion(self) -> ExclusionResults:
-        """Test that treatment has no effect where it does not move the intermediate.
+        """Test that treatment has no effect in the strata whose intermediate it does not change.
 
         A rejection means that the exclusion restriction and principal ignorability cannot both
         hold. For a surrogate it is the test of causal necessity. Under truncation it only repeats
