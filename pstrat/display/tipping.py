@@ -82,12 +82,12 @@ def tipping_table(
         rows.setdefault(each.stratum, []).append(cells)
     for moves in joint:
         sign, verdict = (
-            f"at {count:,} of the {moves.points:,} points" * bool(count)
+            f"at {count:,} of them" * bool(count)
             for count in (moves.reversed, moves.changed)
         )
         together = "both at once" if len(moves.parameters) == 2 else "all at once"
         rows[moves.stratum].append(
-            [together, "the whole grid", *outcome(moves.significant, sign, verdict)]
+            [together, f"{moves.points:,} points", *outcome(moves.significant, sign, verdict)]
         )
     header = ["stratum", "parameter", "searched", "sign changes"]
     header += [f"significance at {100 * alpha:g}%"] * tested

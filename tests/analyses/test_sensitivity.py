@@ -207,7 +207,7 @@ def test_two_departures_together_are_reported_where_neither_tips_alone(data):
     assert (grid.tidy().query("stratum == 'complier'")["estimate"] < 0).sum() == 1
     assert "moved at once, the effect in the complier stratum" in words(grid)
     assert "changes sign at 1 of the grid's 4 points" in words(grid)
-    assert "at 1 of the 4 points" in str(grid.tipping_table())
+    assert "at 1 of them" in str(grid.tipping_table())
 
 
 def test_the_summary_says_which_scales_need_the_outcome_model(data):
