@@ -82,8 +82,7 @@ def tipping_table(
         rows.setdefault(each.stratum, []).append(cells)
     for moves in joint:
         sign, verdict = (
-            f"at {count:,} of them" * bool(count)
-            for count in (moves.reversed, moves.changed)
+            f"at {count:,} of them" * bool(count) for count in (moves.reversed, moves.changed)
         )
         together = "both at once" if len(moves.parameters) == 2 else "all at once"
         rows[moves.stratum].append(

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pstrat.errors import PStratError, listing
+from pstrat.errors import listing
 from pstrat.inputs.arrays import read_exog
+from pstrat.inputs.blanks import require_complete
 from pstrat.inputs.display_names import without_labels
 from pstrat.inputs.formula import Parser, Term, columns_of, factors_of
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.matrix import MatrixSpec, stack
-from pstrat.inputs.rows import Columns, missing_by_source, read_columns, select
+from pstrat.inputs.rows import Columns, read_columns, select
 from pstrat.inputs.screening import screen
 from pstrat.notes import (
     Note,
@@ -85,12 +86,7 @@ class PreparedStudy:
         expressions = factors_of(terms)
         columns = read_columns(frame, expressions, tell)
         screen((), expressions, columns, options.engine, tell)
-        for name, rows in missing_by_source(expressions, columns, options.engine, used).items():
-            if count := (rows & used).sum():
-                raise PStratError(
-                    f"{name!r} is missing on {count:,} of the rows that the model uses. Fill it "
-                    "in, or build the model on the rows that have it."
-                )
+        require_complete(expressions, columns, options.engine, used)
         return (
             terms,
             select(columns, columns_of(terms), used),
