@@ -128,7 +128,7 @@ def test_the_scores_fold_a_large_factor(with_sites):
     own = with_sites.params["never"].iloc[3:]
     spread = [f"{value:.2f}" for value in (own.min(), own.median(), own.max())]
     assert factors.rows[1] == ["never", "site", "14", "0", *spread]
-    assert "14 coefficients for site" in " ".join(with_sites.exhibit().notes)
+    assert "14 coefficients for site" in " ".join(str(pstrat.table(with_sites)).split())
     assert (len(with_sites.exhibit().rows), len(with_sites.tidy())) == (6, 34)
 
 
