@@ -14,6 +14,7 @@ from pstrat.notes import (
     model_warning,
 )
 from pstrat.numerics.tracing import Array
+from pstrat.specification.names import term_of
 from pstrat.specification.study import PreparedStudy
 
 _ROUNDING = 1e-9
@@ -113,7 +114,9 @@ def impossible_profile(
     outside = (means < columns.min(axis=1) - 1e-6) | (means > columns.max(axis=1) + 1e-6)
     for stratum, marked in zip(design.strata, outside, strict=True):
         if marked.any():
-            terms = map(names.term, np.asarray(covariates)[marked].tolist())
+            terms = dict.fromkeys(
+                names.term(term_of(c)) for c in np.asarray(covariates)[marked].tolist()
+            )
             yield (
                 inference_warning(
                     "impossible-profile",

@@ -136,3 +136,10 @@ def test_a_large_factor_is_one_line():
         assert "tidy() has them all" in words(each)
     np.testing.assert_allclose(cells(profile)[label][0][1:], profile.means.loc["C(site)[T.7]"])
     assert len(profile.tidy()) == 3 * 15
+
+
+def test_impossible_means_are_named_by_their_factor():
+    data = worlds.trial(400, 1).assign(site=np.arange(400) % 40)
+    profile = pstrat.psmodel("~ x1 | s | z", data).fit_scores().profile("C(site)")
+    assert profile.warnings
+    assert all("the mean of 'C(site)' lies" in note.text for note in profile.warnings)
