@@ -139,3 +139,12 @@ def test_an_arm_with_too_few_outcomes_is_refused(data):
                 )
             )
         )
+
+
+@pytest.mark.parametrize("missing", ["drop", "weight"])
+def test_a_cell_keeps_its_size_when_its_outcomes_are_missing(data, missing):
+    lost = data.assign(y=data["y"].mask((data["s"] == 1) & (data.index % 3 > 0)))
+    filled = lost.assign(y=lost.groupby(["z", "s"])["y"].transform("mean"))
+    gaps = filled.groupby("z")[["y", "s"]].mean().diff().iloc[1]
+    results = fit_iv(lost, "y ~ 1 | s | z", missing=missing)
+    assert results.params.item() == pytest.approx(gaps["y"] / gaps["s"])

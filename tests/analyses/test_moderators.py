@@ -1,7 +1,9 @@
 import numpy as np
 import pandas as pd
 
+import pstrat
 import worlds
+from pstrat.estimators.moderation import shares_along
 from tests.support import fit, fit_on, refused, warned, words
 
 
@@ -99,3 +101,11 @@ def test_an_outcome_that_never_varies_in_a_stratum_has_no_test(data):
     assert list(slopes.joint_tests["stratum"]) == ["complier", "always"]
     assert (slopes.tidy().query("stratum == 'never'")["p_value"] == 1).all()
     assert "never" in str(slopes.summary())
+
+
+def test_a_weighted_stratum_has_the_same_share_along_any_constant(data):
+    model = pstrat.psmodel("y ~ 1 | s | z", data, freq_weights="age")
+    stages = model.fit().source.inference.scored.stages()
+    shares = shares_along(dict.fromkeys(stages.design.targets, np.full(len(data), 2.0)), stages)
+    took = data.eval("s * age").groupby(data["z"]).sum() / data.groupby("z")["age"].sum()
+    np.testing.assert_allclose(np.ravel(list(shares)), [took[1] - took[0], took[0], 1 - took[1]])

@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
+from statsmodels.duration.survfunc import survdiff
 
 import pstrat
 import worlds
-from tests.support import assert_same, blanked, fit, misses, refused, warned, words
+from tests.support import SURVIVAL, assert_same, blanked, fit, misses, refused, warned, words
 
 
 def antibodies(n=600):
@@ -102,3 +103,18 @@ def test_what_response_cannot_hold(data):
         missed_visit = blanked(blanked(data, term, range(5)), "s", range(5))
         with refused(f"uses '{term}', which is missing on 5 rows"):
             fit(missed_visit, missing="weight", response="age + y")
+
+
+def test_the_survival_of_the_rows_that_lack_it_is_compared_by_the_log_rank_test():
+    data = worlds.followed(2000, 1)
+    treated = data[data["z"] == 1]
+    # Every third row is lost, and then early deaths until the test is just significant.
+    lost, deaths = treated.index % 3 == 0, treated["time"].where(treated["event"] == 1).rank()
+    for count in range(200):
+        lost |= (deaths <= count).to_numpy()
+        if (expected := survdiff(treated["time"], treated["event"], lost)[1]) < 0.03:
+            break
+    with warned("outcomes differ") as caught:
+        pstrat.psmodel(SURVIVAL, blanked(data, "s", treated.index[lost]))
+    (found,) = re.findall(r"\(p = (.*?)\)", str(caught[0].message))
+    assert float(found) == pytest.approx(expected, rel=0.2)  # its variance is not hypergeometric
