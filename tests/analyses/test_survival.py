@@ -1,6 +1,7 @@
 """Survival times, sensitivity at a time and bounds, against what is known without pstrat."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
@@ -88,3 +89,26 @@ def test_without_censoring_bounds_trim_the_restricted_times():
     assert_same(
         ours, pstrat.psmodel(worlds.FORMULA, data.assign(y=data["y"].clip(upper=12))).bounds("x2")
     )
+
+
+def test_the_interval_of_a_difference_in_medians_allows_for_correlated_arms():
+    # Each treated patient has a twin under control who fares the same, so the arms move as one.
+    twins = worlds.followed(800, 1).assign(pair=range(800))
+    data = pd.concat([twins.assign(z=z, s=z) for z in (0, 1)], ignore_index=True)
+
+    def widths(**options):
+        rows = pstrat.psmodel(PLAIN, data, **options).fit(horizon=12).quantiles(0.5).tidy()
+        return rows.set_index("arm").eval("conf_high - conf_low")
+
+    apart, paired = widths(), widths(groups="pair")
+    assert apart["difference"] == pytest.approx(np.sqrt(2) * apart["treated"], rel=0.1)
+    assert paired["difference"] < 0.5 * paired["treated"]
+
+
+def test_numbers_at_risk_count_every_patient_that_a_row_stands_for():
+    data = worlds.censored(300, 1).assign(count=lambda d: 1 + d.index % 3)
+    curves = pstrat.psmodel(PLAIN, data, freq_weights="count").fit(horizon=12).survival()
+    times, numbers = curves.record.at_risk[0]
+    cell = data.query("z == 1 and s == 0")  # the never stratum has it to itself
+    expected = [cell["count"][cell["time"] >= time].sum() for time in times]
+    np.testing.assert_allclose(numbers[-2], expected)

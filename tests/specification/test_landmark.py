@@ -79,3 +79,21 @@ def test_bad_landmarks():
         fitted(data, landmark=60)
     with refused("use a later horizon"):
         fitted(data, landmark=18)
+
+
+def test_a_row_whose_time_is_the_landmark_is_kept():
+    data = worlds.censored(500, 1)
+    assert (data["time"] == 2).any()
+    assert_same(fitted(data, landmark=2), fitted(data[data["time"] >= 2]))
+
+
+def test_the_early_events_are_tested_with_their_clusters_and_counts():
+    def p_value(rows, **options):
+        notes = fitted(rows, landmark=2, **options).record.notes
+        return next(note.facts["p_value"] for note in notes if note.code == "early-events")
+
+    data = worlds.measured_late(600, 2, harm=1.5).assign(patient=range(600), count=3)
+    copies = data.loc[data.index.repeat(3)].reset_index(drop=True)
+    assert p_value(copies, groups="patient") == pytest.approx(p_value(data))
+    assert p_value(data, freq_weights="count") == pytest.approx(p_value(copies))
+    assert p_value(copies) < p_value(data)
