@@ -244,7 +244,7 @@ def _levels(factor: Expression, modifiers: Modifiers, engine: str) -> tuple[list
         levels = list(pd.Categorical(column).remove_unused_categories().categories)
         if not is_factor(column) and column.dtype.kind in "fiu":
             _check_few_values(factor, column, len(levels))
-    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(column.astype(object)))
+    codes = pd.Index(levels, dtype=object).get_indexer(pd.Index(column, dtype=object))
     return [_plain_level(level) for level in levels], codes
 
 

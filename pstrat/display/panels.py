@@ -7,27 +7,16 @@ import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from pstrat.display.axes import WIDTH, Styles, legend_above, literal, new_axes
 from pstrat.display.plots import draw_curve
 from pstrat.errors import PStratError
-from pstrat.numerics.tracing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CONTROL = "#444444"
-
-
-def round_times(last: float, alone: bool) -> Array:
-    """The times from 0 to `last` at which to put ticks and count those at risk."""
-    from matplotlib.ticker import MaxNLocator
-
-    locator = MaxNLocator(7 if alone else 4, steps=[1, 2, 2.5, 3, 4, 5, 6, 10])
-    times = np.asarray(locator.tick_values(0, last or 1.0))
-    return times[(times >= 0) & (times <= last * (1 + 1e-9))]
 
 
 def panels(

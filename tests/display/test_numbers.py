@@ -3,8 +3,9 @@ import pickle
 import pandas as pd
 import pytest
 
+from pstrat.display.entries import Look
 from pstrat.display.forest import forest
-from pstrat.display.manuscript import Exhibit, side_by_side
+from pstrat.display.manuscript import Exhibit
 from pstrat.display.numbers import (
     check_digits,
     decimals_for,
@@ -15,6 +16,7 @@ from pstrat.display.numbers import (
     numbers,
     p_value_text,
 )
+from pstrat.display.side_by_side import side_by_side
 from pstrat.display.tables import Table, estimate_table
 from tests.support import refused
 
@@ -63,8 +65,11 @@ def tidy(estimates, errors, **keys):
 
 
 def cells(rows, key, digits=None):
-    exhibits = {"": Exhibit(rows, [key], "Effect", "", [], "")}
-    return [row[1] for row in side_by_side(exhibits, ["estimate"], digits, "95%").rows]
+    exhibits = {
+        ("", ""): Exhibit(rows.assign(doubts=[()] * len(rows)), [key], "Effect", "", [], "")
+    }
+    look = Look("95%", False, (), {})
+    return [row[1] for row in side_by_side(exhibits, ["estimate"], look, digits).rows]
 
 
 def test_a_small_slope_shows_its_digits_among_large_ones():
