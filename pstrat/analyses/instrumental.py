@@ -17,8 +17,9 @@ from pstrat.checks.inference import undefined_replicates
 from pstrat.checks.ranges import impossible_effects
 from pstrat.errors import PStratError
 from pstrat.estimators.instrumental import first_stage, iv_overview
-from pstrat.inference.estimates import Estimates
+from pstrat.inference.estimates import Estimates, NormalEstimates
 from pstrat.inference.fieller import fieller_set
+from pstrat.inference.pooling import PooledEstimates
 from pstrat.inference.sandwich import Inference, Sandwich
 from pstrat.notes import (
     Note,
@@ -51,6 +52,19 @@ class InstrumentedEffect(FitRecord):
     effects: Estimates
     stages: Estimates
     poolable = True
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether Fieller's set and its test should stand in for the usual ones."""
+        warned = {"weak-instrument", "skewed-instrument"} & {note.code for note in self.notes}
+        strength = first_stage_f(self.stages)
+        return not np.isnan(strength) and (bool(warned) or strength < WEAK)
+
+
+def fieller_p_value(stages: Estimates) -> float:
+    """The test of no effect that Fieller's set inverts, which is that of the reduced form."""
+    reduced = NormalEstimates(stages.value, stages.df, np.eye(2), stages.covariance())
+    return float((stages if isinstance(stages, PooledEstimates) else reduced).p_value()[0])
 
 
 def first_stage_f(stages: Estimates) -> float:
@@ -169,6 +183,8 @@ def _strength_problems(
                 f"{WEAK:g}. The estimate and its usual interval may mislead. Report conf_set(), "
                 f"which is valid at any strength.",
                 f"The instrument is weak (F = {strength:.1f}).",
+                general="The instrument is weak.",
+                severity=-strength,
                 f_statistic=strength,
             )
         )
@@ -183,6 +199,7 @@ def _strength_problems(
                 f"F statistic is {strength:.1f}. Report conf_set(), which is valid at any "
                 f"strength.",
                 f"The first stage (F = {strength:.1f}) is too weak for the usual interval.",
+                general="The first stage is too weak for the usual interval.",
                 f_statistic=strength,
             )
         )

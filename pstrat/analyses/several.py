@@ -11,7 +11,7 @@ import numpy as np
 
 from pstrat.analyses.alignment import rows_of, unit_numbers
 from pstrat.analyses.fit import OutcomeFit
-from pstrat.analyses.instrumental import InstrumentedEffect
+from pstrat.analyses.instrumental import InstrumentedEffect, fieller_p_value
 from pstrat.analyses.multiplicity import METHODS, Adjustment, adjusted
 from pstrat.analyses.pooling import alike_notes
 from pstrat.analyses.record import FitRecord
@@ -77,17 +77,19 @@ def observations(studies: Sequence[PreparedStudy]) -> int:
 def merged_notes(notes: Mapping[Key, Sequence[Note]]) -> Iterator[Note]:
     """Each thing that the members say, once, with the members that say it if they are not all.
 
-    A warning is given in the words of the first. Remarks that differ, as in their counts, all stay.
+    A warning is given in the words of the worst. Remarks that differ, as in their counts, all stay.
     """
     keys = list(notes)
     for versions in alike_notes(list(notes.values()), ("strata", "column")):
         wordings: dict[Note, list[Key]] = {}
         for place, note in versions.items():
             wordings.setdefault(note, []).append(keys[place])
-        first, members = next(iter(wordings)), [keys[place] for place in versions]
-        if first.is_warning and len(wordings) > 1:
-            where, example = described(members, keys) or "every fit", described(members[:1], keys)
-            told = first.prefixed(f"For {where} (as worded for {example}): ")
+        worst = max(wordings, key=lambda note: note.facts.get("severity", 0))
+        members = [keys[place] for place in versions]
+        if worst.is_warning and len(wordings) > 1:
+            where = described(members, keys) or "every fit"
+            example = described(wordings[worst][:1], keys)
+            told = worst.prefixed(f"For {where} (as worded for {example}): ")
             yield replace(told, facts={**told.facts, "members": members})
             continue
         for note, own in wordings.items():
@@ -140,12 +142,27 @@ def joint_estimates(record: Several, members: Sequence[Any]) -> Estimates:
     return NormalEstimates(value, df, np.eye(len(value)), record.covariance)
 
 
+def has_weak_instrument(member: Any) -> bool:
+    return isinstance(member, InstrumentedEffect) and member.is_weak
+
+
+def weak_rows(members: Sequence[Any]) -> Array:
+    return np.hstack([np.full(len(m.effects.value), has_weak_instrument(m)) for m in members])
+
+
 def with_adjustment(record: Several, members: Sequence[Any], method: str, family: Array) -> Several:
     choose("method", method, METHODS)
     covariance = joint_estimates(record, members).covariance()
     if np.isnan(covariance).any():
         raise PStratError('Adjusting needs standard errors. Fit again with cov_type="robust".')
-    p_values = np.hstack([member.effects.p_value() for member in members])
+    p_values = np.hstack(
+        [
+            fieller_p_value(m.stages) if has_weak_instrument(m) else m.effects.p_value()
+            for m in members
+        ]
+    )
+    if method == "max_t" and (family & weak_rows(members)).any():
+        method = "holm"  # the ratios' joint normal distribution does not hold
     dfs = np.hstack([np.full(len(member.effects.value), member.effects.df) for member in members])
     return replace(
         record, adjustment=adjusted(method, p_values, covariance, dfs[family].min(), family)

@@ -32,6 +32,8 @@ def explained_marks(exhibits: Collection[Exhibit], look: Look) -> Iterator[str]:
         yield f"Stars: {levels}."
     for code, notes in doubts_of(exhibits).items():
         briefs = [note.brief for note in notes]
+        if len(briefs) > 1 and (general := notes[0].facts.get("general")):
+            briefs = [general]
         if len(briefs) > _MOST_WORDINGS:
             briefs = [f"For example: {briefs[0]}"]
         yield f"{look.marks[code]} {' '.join(briefs)}"

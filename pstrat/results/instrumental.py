@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pstrat.analyses.fit import OutcomeFit
-from pstrat.analyses.instrumental import WEAK, InstrumentedEffect, first_stage_f
+from pstrat.analyses.instrumental import InstrumentedEffect, fieller_p_value, first_stage_f
 from pstrat.compat import Removed
 from pstrat.display.tables import Table
 from pstrat.errors import checks_keywords
-from pstrat.inference.estimates import Estimates, NormalEstimates, check_alpha
+from pstrat.inference.estimates import Estimates, check_alpha
 from pstrat.inference.fieller import fieller_set
 from pstrat.inference.hypotheses import require_errors
-from pstrat.inference.pooling import PooledEstimates
 from pstrat.results.base import percent, stratum_index, tidy_frame
 from pstrat.results.parameters import ParameterResults
 
@@ -25,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class IVResults(ParameterResults):
-    """The effect among those whose intermediate treatment changes, by instrumental variables.
+    """The effect among those whose intermediate is changed by treatment, by an instrument.
 
     It is the effect of treatment on the outcome over its effect on the intermediate. `conf_int`
     is the usual interval, and `conf_set` one that holds however weak the instrument is.
@@ -108,10 +107,7 @@ class IVResults(ParameterResults):
 
     def _manuscript_rows(self, alpha: float) -> pd.DataFrame:
         rows = self.tidy(alpha).assign(first_stage=first_stage_f(self.record.stages))
-        is_weak = {"weak-instrument", "skewed-instrument"} & {note.code for note in self.warnings}
-        if not (self._has_errors and (is_weak or rows["first_stage"].item() < WEAK)):
-            return rows
-        return rows.assign(**weak_row(self.record.stages, alpha))
+        return rows.assign(**weak_row(self.record.stages, alpha)) if self.record.is_weak else rows
 
     @property
     def _has_errors(self) -> bool:
@@ -154,9 +150,7 @@ class IVResults(ParameterResults):
 
 def weak_row(stages: Estimates, alpha: float) -> dict[str, Any]:
     """For a table: the set that holds at any strength, and the test that it inverts."""
-    reduced = NormalEstimates(stages.value, stages.df, np.eye(2), stages.covariance())
-    p_value = (stages if isinstance(stages, PooledEstimates) else reduced).p_value()[0]
-    return {"conf_set": [fieller_set(stages, alpha)], "p_value": [p_value]}
+    return {"conf_set": [fieller_set(stages, alpha)], "p_value": [fieller_p_value(stages)]}
 
 
 def _in_words(low: float, high: float) -> str:

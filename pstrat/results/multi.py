@@ -16,10 +16,12 @@ from pstrat.analyses.record import gathered
 from pstrat.analyses.several import (
     Several,
     covariance_of,
+    has_weak_instrument,
     joint_estimates,
     merged_briefs,
     merged_notes,
     observations,
+    weak_rows,
     with_adjustment,
 )
 from pstrat.display.axes import Style
@@ -29,6 +31,7 @@ from pstrat.display.outcomes import outcome_forest
 from pstrat.display.tables import Table, estimate_table, label_text
 from pstrat.errors import PStratError, brief, checks_keywords, choose, listing
 from pstrat.inference.estimates import Estimates, check_alpha
+from pstrat.inference.fieller import fieller_set
 from pstrat.inference.pooling import agreement_test
 from pstrat.limits import MAX_MEMBERS
 from pstrat.notes import Note, aside, collecting, in_brief, remark, tell
@@ -144,7 +147,10 @@ class MultiResults(ParameterResults):
         """
         rows, together = self.tidy(alpha), check_flag("simultaneous", simultaneous)
         if together and _SIMULTANEOUS[0] not in rows:
-            raise PStratError('Simultaneous intervals come from adjust("max_t"). Call that first.')
+            raise PStratError(
+                'Simultaneous intervals come from adjust("max_t"). Call that first. With a weak '
+                "instrument, use each member's conf_set(), with alpha divided by their number."
+            )
         limits = rows[_SIMULTANEOUS if together else ["conf_low", "conf_high"]]
         return pd.DataFrame(limits.to_numpy(), self._index)
 
@@ -160,6 +166,7 @@ class MultiResults(ParameterResults):
             "max_t" is the step-down test on the largest t statistic, under the estimates' joint
             distribution. Like Holm's method it limits the chance of any false rejection, but it
             has more power where the estimates are correlated. "fdr" is Benjamini and Hochberg's.
+            A weak instrument contributes Anderson and Rubin's p-value, and "max_t" is then Holm's.
         stratum : str or list of str, optional
             The strata whose effects form the family. By default all.
 
@@ -198,7 +205,12 @@ class MultiResults(ParameterResults):
             The first panel. Its ``figure.axes`` has them all.
         """
         rows = self._rows(0.05)
-        rows = paired(rows) if "bound" in rows else rows
+        what = "Bounds on the effect" if "bound" in rows else "Effect"
+        xlabel, rows = f"{what}, with 95% interval", paired(rows) if "bound" in rows else rows
+        if weak := [fieller_set(r.stages, 0.05) for r in self._records if has_weak_instrument(r)]:
+            ends = [(pieces[0][0], pieces[-1][1]) for pieces in weak]
+            rows.loc[weak_rows(self._records), ["conf_low", "conf_high"]] = np.array(ends)
+            xlabel += " (Fieller's, for a weak instrument)"
         if stratum is not None:
             named = {w: u for w, u in self._strata_words.items() if u in set(rows["stratum"])}
             rows = rows[rows["stratum"] == named[choose("stratum", stratum, named)]]
@@ -206,8 +218,7 @@ class MultiResults(ParameterResults):
         shown = shown.assign(stratum=rows["stratum"], label=shown["stratum"])
         if "arm" in shown and shown["arm"].nunique() == 1:
             shown = shown.drop(columns="arm")
-        what = "Bounds on the effect" if "upper" in rows else "Effect"
-        return outcome_forest(ax, shown, self._styles, f"{what}, with 95% interval")
+        return outcome_forest(ax, shown, self._styles, xlabel)
 
     def power(self, **options: Any) -> NoReturn:
         """Refused: a trial is planned for one member, by its own ``power``."""
@@ -439,10 +450,13 @@ class MultiResults(ParameterResults):
                 "be the same people in two of them.",
             )
         if (adjustment := self.record.adjustment) is not None:
-            count = int(np.isfinite(adjustment.p_values).sum())
+            family = np.isfinite(adjustment.p_values)
+            count, weak = int(family.sum()), (family & weak_rows(self._records)).any()
             yield remark(
                 "adjusted",
-                f"Adjusted p-values allow for {count} tests, by {METHODS[adjustment.method]}.",
+                f"Adjusted p-values allow for {count} tests, by {METHODS[adjustment.method]}."
+                + " Where the instrument is weak, the test adjusted is Anderson and Rubin's."
+                * bool(weak),
             )
 
 

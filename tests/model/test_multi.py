@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
@@ -267,3 +268,18 @@ def test_it_is_stored_with_its_data_or_without(trial):
         assert words(stored) == words(multi)
         assert_same(stored.adjust("holm"), multi)
     assert multi["y1", "low"].balance().tidy().size
+
+
+def test_a_weak_instrument_is_adjusted_and_drawn_by_the_test_that_holds():
+    data = worlds.encouraged(500, 1, compliers=0.03).eval("w = y + x1 + z")
+    options = {"monotonicity": "increasing"}
+    multi = pstrat.multimodel("c(y, w) ~ 1 | s | z", data, **options).fit_iv()
+    assert all(multi[key].first_stage["f_statistic"] < 3 for key in multi)
+    reduced = [smf.ols(f"{y} ~ z", data).fit(cov_type="HC0").pvalues["z"] for y in ("y", "w")]
+    adjusted = multi.adjust()
+    np.testing.assert_allclose(
+        adjusted.tidy()["p_adjusted"], multipletests(reduced, method="holm")[1]
+    )
+    assert "Holm's method. Where the instrument is weak" in words(adjusted)
+    assert "Fieller's" in multi.plot().figure.get_supxlabel()
+    assert "For example" not in str(pstrat.table(multi))
