@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from pstrat.model.fitter import as_seed, clustered, fitting
 from pstrat.model.model import PSModel, fit_results, model_of
 from pstrat.notes import collecting, tell
 from pstrat.numerics.tracing import Array
-from pstrat.results.multi import MultiResults, joined, member_key
+from pstrat.results.multi import MultiResults, for_one_member, joined, member_key
 from pstrat.specification.members import Key, members_of, naming
 from pstrat.specification.options import ModelOptions, takes_model_options
 from pstrat.specification.study import PreparedStudy
@@ -74,6 +74,12 @@ class MultiModel(Stored):
     def __getitem__(self, key: Any) -> PSModel:
         formula, study = self._members[member_key(key, list(self._members))]
         return model_of(study, formula)
+
+    if not TYPE_CHECKING:  # which would take every name for valid
+
+        def __getattr__(self, name: str) -> NoReturn:
+            first = [] if name.startswith("_") else list(self)[:1]
+            raise for_one_member(name, {key: self[key] for key in first})
 
     def __iter__(self) -> Iterator[Key]:
         return iter(self._members)

@@ -222,11 +222,12 @@ class MultiResults(ParameterResults):
 
     def power(self, **options: Any) -> NoReturn:
         """Refused: a trial is planned for one member, by its own ``power``."""
-        example = ", ".join(map(repr, next(iter(self._members))))
-        raise PStratError(
-            f"A plan is for one outcome and comparison. Use a member's, as in "
-            f"multi[{example}].power()."
-        )
+        raise for_one_member("power", self._members)
+
+    if not TYPE_CHECKING:  # which would take every name for valid
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise for_one_member(name, vars(self).get("_members", {}))
 
     def remove_data(self) -> None:
         super().remove_data()
@@ -467,6 +468,23 @@ def member_key(key: Any, keys: Sequence[Key]) -> Key:
         shown = [own if len(own) > 1 else own[0] for own in keys]
         raise MemberError(f"{brief(key)} does not name one member. Use one of {listing(shown)}.")
     return found[0]
+
+
+def for_one_member(name: str, members: Mapping[Key, Any]) -> AttributeError:
+    """What to raise for an attribute that the whole lacks."""
+    for key, member in members.items():
+        if not name.startswith("_") and name in dir(member):
+            call = f"multi[{', '.join(map(repr, key))}].{name}" + "()" * callable(
+                getattr(type(member), name, None)
+            )
+            return MemberAttributeError(
+                f"{name} is for one outcome and comparison. Use a member's, as in {call}."
+            )
+    return AttributeError(f"These fits have no attribute {name!r}.")
+
+
+class MemberAttributeError(PStratError, AttributeError):
+    """An attribute that the members have, but not the whole."""
 
 
 class MemberError(PStratError, KeyError):
