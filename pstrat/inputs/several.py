@@ -22,6 +22,9 @@ from pstrat.limits import MAX_STRATA
 from pstrat.notes import tell
 from pstrat.numerics.tracing import Array
 
+#: In a formula of several outcomes, whether each member's own is missing.
+OWN_OUTCOME = "is.na(.)"
+
 
 class Parts(NamedTuple):
     """Each outcome's name and its text; the covariates with the intermediate; and the treatment."""
@@ -31,7 +34,9 @@ class Parts(NamedTuple):
     treatment: str
 
     def formula(self, outcome: str, treatment: str | None = None) -> str:
-        return f"{self.outcomes[outcome]} ~ {self.middle} | {treatment or self.treatment}"
+        own = self.outcomes[outcome]
+        middle = self.middle.replace(OWN_OUTCOME, f"is.na({own})")
+        return f"{own} ~ {middle} | {treatment or self.treatment}"
 
 
 class Arms(NamedTuple):

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 from pstrat.errors import PStratError
 from pstrat.inputs.formula import Parser
 from pstrat.inputs.frames import Frame
-from pstrat.inputs.several import read_arms, read_parts
+from pstrat.inputs.several import OWN_OUTCOME, read_arms, read_parts
 from pstrat.inputs.value_labels import silent
 from pstrat.inputs.wording import literal
 from pstrat.limits import MAX_MEMBERS
+from pstrat.notes import formula_warning
 from pstrat.specification.blocks import with_blocks_read
 from pstrat.specification.options import ModelOptions
 from pstrat.specification.preparation import prepare_each
@@ -38,7 +39,7 @@ def naming(key: Key) -> Iterator[None]:
     except PStratError as error:
         if type(error) is not PStratError:
             raise
-        raise PStratError(f"For {key[0]!r} in the arm {key[1]!r}: {error}") from None
+        raise PStratError(f"For {key[0]!r} in arm {key[1]!r}: {error}") from None
 
 
 def members_of(
@@ -84,10 +85,25 @@ def members_of(
         for name in requests:
             with naming((name, level)):
                 members[name, level] = Member(parts.formula(name, treatment), next(studies))
-    order = list(requests)
+    order, members = list(requests), _with_others_attrition_noted(members)
     return dict(sorted(members.items(), key=lambda item: order.index(item[0][0]))), arms.levels[
         arms.control
     ]
+
+
+def _with_others_attrition_noted(members: dict[Key, Member]) -> dict[Key, Member]:
+    """One outcome's attrition gives another outcome's Lee bounds only if they go missing together."""
+    lost = {m.study.names.intermediate for m in members.values() if m.study.names.attrition}
+    for key, (formula, study) in members.items():
+        if study.names.intermediate in lost and not study.names.attrition:
+            note = formula_warning(
+                "other-outcomes-attrition",
+                f"The intermediate {study.names.intermediate} says whether another outcome is "
+                f"observed. For each outcome's own Lee bounds, write !{OWN_OUTCOME} in its place.",
+                "The intermediate is whether another outcome is observed.",
+            )
+            members[key] = Member(formula, replace(study, notes=(*study.notes, note)))
+    return members
 
 
 def _check_count(count: int) -> None:

@@ -118,6 +118,7 @@ class _Preparation:
         if (
             outcome is None
             or frame is not self.request.frame
+            or request.formula.intermediate.text != self.formula.intermediate.text
             or self.sample.enrolment
             or self.used.unseen.any()
         ):

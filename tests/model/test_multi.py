@@ -294,3 +294,19 @@ def test_what_only_a_member_has_is_offered_as_a_call_that_works(data):
         assert eval(str(caught.value).partition("as in ")[2][:-1]) is not None
         assert not hasattr(multi, name)
         assert not hasattr(multi, "nonsense")
+
+
+def test_each_outcome_can_have_its_own_lee_bounds():
+    world = worlds.trial(800, 2)
+    data = world.assign(a=world["y"].where(world["s"] == 1))
+    data["b"] = world["y"].where((world["s"] == 1) | (world["x1"] > 0))
+    options = {"score_model": "penalized"}
+    model = pstrat.multimodel("c(a, b) ~ x2 | !is.na(.) | z", data, **options)
+    for method in ("bounds", "fit"):
+        multi = getattr(model, method)()
+        for y in "ab":
+            own = getattr(pstrat.psmodel(f"{y} ~ x2 | !is.na({y}) | z", data, **options), method)()
+            pd.testing.assert_frame_equal(multi[y].tidy(), own.tidy())
+        assert not multi.warnings
+    mistaken = pstrat.multimodel("c(a, b) ~ x2 | !is.na(a) | z", data).bounds()
+    assert "For 'b': The intermediate !is.na(a) says whether another" in words(mistaken)
