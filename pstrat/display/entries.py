@@ -6,14 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pstrat.display.manuscript import Exhibit
-from pstrat.display.numbers import fixed, number, numbers, p_value_text
+from pstrat.display.numbers import decimals_for_each, fixed, number, numbers, p_value_text
 from pstrat.display.tables import row_decimals
 
 #: The facts of a whole fit, which a table shows once if it can, and their headings.
 FACTS = {
-    "control_mean": "Control mean",
+    "control_mean": "Control arm mean",
     "n": "N",
     "clusters": "Clusters",
     "blocks": "Blocks",
@@ -36,7 +37,8 @@ class Look(NamedTuple):
 def fact_cells(exhibit: Exhibit, fact: str) -> list[str]:
     values = exhibit.rows[fact].to_numpy(float)
     if fact == "control_mean":
-        return list(map(number, values, row_decimals(exhibit.rows)))
+        least = decimals_for_each(pd.Series(values), 3, 0)
+        return list(map(number, values, map(max, row_decimals(exhibit.rows), least)))
     if fact == "first_stage":
         return [fixed(value, 1) for value in values]
     return [f"{value:,.0f}" * bool(np.isfinite(value)) for value in values]

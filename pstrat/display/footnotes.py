@@ -63,8 +63,6 @@ def explained_cells(
         yield remark("cells", "Stars follow the adjusted p-values, where there are any.")
     if shown("means") and all(e.has("share") for e in exhibits):
         yield remark("cells", "Treated and Control are the stratum's means under each arm.")
-    if shown("control_mean"):
-        yield remark("cells", "The control mean is that of the whole control arm.")
     if shown("n"):
         yield remark("cells", "In the table, N counts the observations that have the outcome.")
 

@@ -95,7 +95,11 @@ def _panel(table: Table, start: int, stop: int) -> Table:
         [*row[: table.labels], *row[start:stop]]
         for row in (table.header, table.groups, *table.rows)
     )
-    return table._replace(header=header, groups=groups, rows=rows)
+    # A fact at the foot, such as the first stage's F, may belong to other panels alone.
+    foot = max(table.rules, default=len(rows))
+    rows[foot:] = [row for row in rows[foot:] if any(row[table.labels :])]
+    rules = [place for place in table.rules if place < len(rows)]
+    return table._replace(header=header, groups=groups, rows=rows, rules=rules)
 
 
 def _width(text: str, hang: float) -> float:

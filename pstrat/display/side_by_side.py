@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 from pstrat.display.entries import FACTS, Lines, Look, columns_of, fact_cells
@@ -66,8 +66,14 @@ def side_by_side(
         ):
             beneath[FACTS[fact]] = lines_of
         else:
+            # Where results share an arm's facts, the first shows them for all.
+            firsts: dict[Hashable, Group] = {}
             for group, cells in values.items():
-                own[group].append(_Column(group, FACTS[fact], _once(cells, order)))
+                same = tuple((p, getattr(t, "values", t)) for p, t in cells.items())
+                if firsts.setdefault((group[1], same), group) == group or not (
+                    group[1] and own[group]
+                ):
+                    own[group].append(_Column(group, FACTS[fact], _once(cells, order)))
     before = [column for column in shared if column.heading == FACTS["control_mean"]]
     columns = [*before, *itertools.chain(*own.values()), *(c for c in shared if c not in before)]
     labels = Table("", (), [texts for texts, _ in order], len(keys))

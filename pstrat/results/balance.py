@@ -199,6 +199,11 @@ class BalanceResults(FitResults):
         header = ["stratum", "covariate", "treated", "control", "before", "after", "t", "P>|t|"]
         return [Table("Weighted means and standardized differences", header, rows, labels=2)]
 
+    def _footnote(self, alpha: float) -> Iterator[Note]:
+        yield from super()._footnote(alpha)
+        if (self.record.gaps.std_error()[self.record.ordinary] > 0).any():
+            yield remark("joint", f"Joint test: {wald_sentence(self.record.ordinary_joint)}.")
+
     def _sentences(self, alpha: float) -> Iterator[str]:
         record = self.record
         gaps, ordinary = record.gaps, record.ordinary

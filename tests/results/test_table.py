@@ -172,7 +172,7 @@ def test_outcomes_down_and_arms_across_or_the_reverse(several):
         == f"{row.estimate:.3f} ({row.conf_low:.3f}, {row.conf_high:.3f})"
     )
     controls = data[data["arm"] == "placebo"]
-    assert across.loc["Control mean"].tolist() == [f"{controls[y].mean():.3f}" for y in across]
+    assert across.loc["Control arm mean"].tolist() == [f"{controls[y].mean():.3f}" for y in across]
     assert across.loc["N, low"].tolist() == [
         str(data[y][data["arm"] != "high"].count()) for y in across
     ]
@@ -269,3 +269,17 @@ def test_bad_layouts(several):
     for message, options in cases.items():
         with refused(message):
             table(multi, **options)
+
+
+def test_results_that_share_an_arm_show_its_facts_once():
+    data = worlds.several(900, 1)
+    data.loc[:40, "y2"] = np.nan
+    model = pstrat.multimodel("c(y1, y2) ~ x1 | s | arm", data, control="placebo", blocks="block")
+    shown = table({"Scores": model.fit(), "LATE": model.fit_iv()}, stratum="complier")
+    headings = [heading for _, heading in shown.as_frame().columns]
+    assert headings.count("Control arm mean") == headings.count("N") == 2
+
+
+def test_a_table_of_balance_has_its_joint_test(data):
+    balance = fit(data).balance()
+    assert f"p = {balance.joint_test.pvalue:.3f}" in " ".join(str(table(balance)).split())
