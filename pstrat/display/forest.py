@@ -112,6 +112,7 @@ def forest(
     *,
     cut_wide: bool = False,
     label: str | None = None,
+    legend: bool = True,
 ) -> Axes:
     """A line for each row's `label`, from `conf_low` to `conf_high`.
 
@@ -122,8 +123,6 @@ def forest(
     On axes that hold a forest already, rows that read the same go side by side. The legend names
     this fit by the argument `label`, or each row by its `series`.
     """
-    if not (label is None or isinstance(label, str)):
-        raise PStratError(f'label={label!r} is not valid. Use text, such as "Adjusted".')
     own, ax = ax is None, new_axes(ax)
     drawn = getattr(ax, "_pstrat_forest", None)
     if drawn is None or drawn.artists[0] not in ax.lines:  # as after ax.clear()
@@ -133,11 +132,17 @@ def forest(
             "Ratios and differences cannot share an axis. Draw each on its own, from "
             "fig, axes = pyplot.subplots(1, 2)."
         )
-    drawn.add(rows.assign(series=label) if label else rows, styles, xlabel, cut_wide)
+    drawn.add(rows.assign(series=label) if check_label(label) else rows, styles, xlabel, cut_wide)
     draw(ax, drawn)
-    if drawn.legend:
+    if legend and drawn.legend:
         legend_above(ax)
     return ax
+
+
+def check_label(label: str | None) -> str | None:
+    if not (label is None or isinstance(label, str)):
+        raise PStratError(f'label={label!r} is not valid. Use text, such as "Adjusted".')
+    return label
 
 
 def common_xlabel(xlabels: set[str]) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pstrat.display.axes import WIDTH, Styles, literal
-from pstrat.display.forest import Forest, common_xlabel, draw, forest
-from pstrat.errors import PStratError
+from pstrat.display.forest import Forest, check_label, common_xlabel, draw, forest
+from pstrat.errors import PStratError, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,16 +23,20 @@ def outcome_forest(
     styles: Styles,
     xlabel: str | Mapping[str, str],
     null: float | Mapping[str, float] = 0.0,
+    label: str | None = None,
 ) -> Axes:
     """Tidy rows by `outcome`, `stratum` and, if there is one, `arm`. The arms go side by side.
 
     A new figure has a panel and a scale for each outcome, and its first panel is returned. On the
-    axes given, outcomes are headings. `xlabel` and `null` may be given for each outcome.
+    axes given, outcomes are headings, unless they are such a panel: the rows then join the figure,
+    named by `label`. `xlabel` and `null` may be given for each outcome.
     """
     names = rows["outcome"].astype(str)
     if "label" not in rows:
         rows = rows.assign(label=[styles[u].label if u in styles else u for u in rows["stratum"]])
     rows = rows.assign(series=rows["arm"].astype(str) if "arm" in rows else "")
+    if check_label(label):
+        rows["series"] = [", ".join(filter(None, [label, arm])) for arm in rows["series"]]
     outcomes = dict(zip(names, rows["outcome"], strict=True))
     nulls = {
         name: null[key] if isinstance(null, Mapping) else null for name, key in outcomes.items()
@@ -41,6 +45,22 @@ def outcome_forest(
     xlabels = {
         name: xlabel if isinstance(xlabel, str) else xlabel[key] for name, key in outcomes.items()
     }
+    if ax is not None and (panels := getattr(ax, "_pstrat_panels", None)):
+        if absent := [name for name in outcomes if name not in panels]:
+            raise PStratError(f"That figure has no panel for {listing(absent)}. Leave ax out.")
+        if not label and "arm" in rows:
+            rows["series"] = [f"{arm}, second fit" for arm in rows["series"]]
+        for name in outcomes:
+            forest(
+                panels[name],
+                rows[(names == name).to_numpy()],
+                styles,
+                "",
+                nulls[name],
+                legend=False,
+            )
+        _add_legend(next(iter(panels.values())))
+        return ax
     if ax is not None:
         if len(set(nulls.values())) > 1:
             raise PStratError(
@@ -58,10 +78,11 @@ def outcome_forest(
         drawn = Forest(
             nulls[name],
             lines=[*whole.lines],
-            xlabels=dict.fromkeys(whole.xlabels if "arm" in rows else (), title),
+            xlabels=dict.fromkeys(whole.xlabels if "arm" in rows or label else (), title),
         )
         drawn.add(rows[(names == name).to_numpy()], styles, title)
         draw(panel, drawn)
+        vars(panel)["_pstrat_panels"] = dict(zip(outcomes, axes, strict=True))
         panel.set_xlabel(literal(title, 30), fontsize="small")
         panel.set_title(literal(name, 26), loc="left", fontsize="medium", fontweight="bold")
         if not nulls[name]:
@@ -70,12 +91,18 @@ def outcome_forest(
     figure: Any = axes[0].figure
     if shared:
         figure.supxlabel(literal(shared, 80), fontsize="medium")
-    if keys := [line for line in axes[0].lines if not np.size(line.get_xdata())]:
+    _add_legend(axes[0])
+    return axes[0]
+
+
+def _add_legend(panel: Axes) -> None:
+    figure: Any = panel.figure
+    figure.legends.clear()
+    if keys := [line for line in panel.lines if not np.size(line.get_xdata())]:
         place: dict[str, Any] = {"loc": "outside upper center", "ncols": 3, "frameon": False}
         legend = figure.legend(keys, ["x"] * len(keys), **place)
         for text, key in zip(legend.get_texts(), keys, strict=True):
             text.set_text(key.get_label())
-    return axes[0]
 
 
 def _panels(count: int, height: float) -> list[Axes]:

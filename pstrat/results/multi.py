@@ -24,7 +24,7 @@ from pstrat.analyses.several import (
     weak_rows,
     with_adjustment,
 )
-from pstrat.display.axes import Style
+from pstrat.display.axes import Style, new_axes
 from pstrat.display.manuscript import Exhibit
 from pstrat.display.numbers import fixed
 from pstrat.display.outcomes import outcome_forest
@@ -189,15 +189,20 @@ class MultiResults(ParameterResults):
         )
 
     @checks_keywords
-    def plot(self, ax: Axes | None = None, *, stratum: str | None = None) -> Axes:  # type: ignore[override]
+    def plot(
+        self, ax: Axes | None = None, *, stratum: str | None = None, label: str | None = None
+    ) -> Axes:
         """Draw every effect with its 95% interval, in a panel for each outcome.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            One Axes for them all, on one scale.
+            One Axes for them all, on one scale; or what an earlier call returned, to add these
+            effects to its panels.
         stratum : str, optional
             One stratum to draw; by default all.
+        label : str, optional
+            These results' name in the legend.
 
         Returns
         -------
@@ -218,7 +223,15 @@ class MultiResults(ParameterResults):
         shown = shown.assign(stratum=rows["stratum"], label=shown["stratum"])
         if "arm" in shown and shown["arm"].nunique() == 1:
             shown = shown.drop(columns="arm")
-        return outcome_forest(ax, shown, self._styles, xlabel)
+        if (
+            ax is None
+            and "result" in rows
+            and len({r.setting.quantity for r in self._records}) == 1
+        ):
+            ax = new_axes(
+                None, height=1.2 + 0.3 * (len(rows) + len(self))
+            )  # one outcome, one scale
+        return outcome_forest(ax, shown, self._styles, xlabel, label=label)
 
     def power(self, **options: Any) -> NoReturn:
         """Refused: a trial is planned for one member, by its own ``power``."""

@@ -310,3 +310,15 @@ def test_each_outcome_can_have_its_own_lee_bounds():
         assert not multi.warnings
     mistaken = pstrat.multimodel("c(a, b) ~ x2 | !is.na(a) | z", data).bounds()
     assert "For 'b': The intermediate !is.na(a) says whether another" in words(mistaken)
+
+
+def test_a_second_method_joins_the_panels_of_the_first(data):
+    model = pstrat.multimodel("c(y, I(y > 4)) ~ x1 | s | z", data, score_model="penalized")
+    scores, late = model.fit(), model.fit_iv()
+    figure = late.plot(scores.plot(stratum="complier", label="Scores"), label="LATE").figure
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["Scores", "LATE"]
+    for panel, key in zip(figure.axes, model, strict=True):
+        drawn = np.hstack([line.get_xdata() for line in panel.lines])
+        for results in (scores, late):
+            assert np.isclose(drawn, results[key].params["complier"]).any()
+    assert len(pstrat.stack({"a": scores["y"], "b": late["y"]}).plot().figure.axes) == 1
