@@ -16,6 +16,10 @@ T = TypeVar("T")
 #: Advice on keywords that other packages use, or that belong to the model and not to its methods.
 _ELSEWHERE = {
     **dict.fromkeys(
+        ("cov_type", "cov_kwds", "n_boot", "horizon", "outcome_model", "outcome_covariates"),
+        " That is an option of fit().",
+    ),
+    **dict.fromkeys(
         ("strata", "strat", "block", "blocks", "pair", "pairs"),
         " For the strata or pairs within which treatment was assigned, give the model blocks=.",
     ),

@@ -214,8 +214,9 @@ def overlap_problems(scored: ScoredSample) -> Iterator[Note]:
     if matters(share, sample.nobs):
         yield model_warning(
             "poor-overlap",
-            f"Poor overlap: of {counts} They stand for {share:.0%} of an arm, so a few rows may "
-            "dominate; consider restricting the sample to those who could have had either arm.",
+            f"Poor overlap: of {counts} They carry {share:.0%} of an arm's weight, so a few rows "
+            f"may dominate; consider restricting the sample to those who could have had either "
+            f"arm.",
             "Some rows had little chance of the other arm.",
             count=below + above,
             share=share,

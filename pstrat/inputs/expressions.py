@@ -364,7 +364,12 @@ class _Names:
     def _undefined(self, function: str) -> PStratError:
         offered = [name for name in (*self.words, *DOTTED) if "_" not in name]
         remedy = _INSTEAD.get(function) or (
-            f"Define or import it before building the model.{did_you_mean(function, offered, 0.7)}"
+            "Define or import it before building the model."
+            + (
+                " For a factor, write C(...)."
+                if function == "i"
+                else did_you_mean(function, offered, 0.7)
+            )
         )
         return PStratError(
             f"{brief(self.text)} calls {shortened(function)}(), which is not defined. {remedy}"

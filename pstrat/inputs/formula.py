@@ -19,6 +19,7 @@ from pstrat.limits import MAX_COLUMNS
 from pstrat.notes import formula_warning
 
 FORM = "'outcome ~ covariates | intermediate | treatment', such as 'y ~ x1 + x2 | s | z'"
+FIXEST = " fixest's 'y ~ x | d ~ z' is 'y ~ x | d | z' here: take-up, and then the instrument."
 
 _TERM_OPERATORS = ("+", "-", "*", "/", ":", "^", "**", "%in%")
 _IN_QUOTES = re.compile(r"`[^`]*`|\"[^\"]*\"|'[^']*'")
@@ -58,7 +59,7 @@ class Parser:
             if marks != "~||" or not all(parts[2:]):
                 raise PStratError(
                     f"The formula {brief(text)} does not have the form {FORM}. Write "
-                    "'y ~ 1 | s | z' for no covariates."
+                    "'y ~ 1 | s | z' for no covariates." + FIXEST * (marks.count("~") == 2)
                 )
             outcome = self._role(parts[0], "outcome") if parts[0] else None
             intermediate = self._role(parts[2], "intermediate")

@@ -12,7 +12,7 @@ from pstrat.errors import PStratError, brief, did_you_mean, listing
 from pstrat.inputs import roles
 from pstrat.inputs.columns import as_numbers
 from pstrat.inputs.expressions import Expression
-from pstrat.inputs.formula import FORM, split_parts
+from pstrat.inputs.formula import FIXEST, FORM, split_parts
 from pstrat.inputs.frames import Frame
 from pstrat.inputs.language.tokens import Token, tokenize, written
 from pstrat.inputs.rows import read_columns
@@ -67,7 +67,7 @@ def read_parts(text: object) -> Parts:
     if marks != "~||" or not all([parts[0], *parts[2:]]):
         raise PStratError(
             f"The formula {brief(text)} does not have the form {FORM}. It comes first, as in "
-            "'c(y1, y2) ~ x | s | arm'."
+            "'c(y1, y2) ~ x | s | arm'." + FIXEST * (marks.count("~") == 2)
         )
     outcomes: dict[str, str] = {}
     for tokens in _arguments(parts[0]):

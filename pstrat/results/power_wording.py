@@ -118,7 +118,7 @@ def _pilot_assumptions(pilot: Setting, notes: Sequence[Note]) -> str:
     return (
         "This assumes the population, design, missing values and analysis of an earlier trial of "
         f"{pilot.nobs:,} patients, whose standard error is scaled to the new size."
-        + f" That analysis assumes {_joined(assumed)}."
+        + f" The assumptions of that analysis are: {'; '.join(assumed)}."
         * bool(assumed)
     )
 

@@ -158,7 +158,7 @@ def wrong_direction(
         if not significant:
             choices.append(
                 f"If it can only {moves[0]} it, so that this reversal is chance, state "
-                f'monotonicity="{own}", without xi.'
+                f'monotonicity="{own}", and leave out any xi.'
             )
     return PStratError(
         f"{_reversal(switcher, names, shares)}, "

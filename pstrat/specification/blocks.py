@@ -17,6 +17,7 @@ from pstrat.inputs.language.operators import unwrapped
 from pstrat.inputs.rows import missing_rows, read_columns, select
 from pstrat.inputs.screening import screen
 from pstrat.inputs.value_labels import read_ids
+from pstrat.inputs.wording import in_formula
 from pstrat.notes import collecting, data_warning, remark, tell
 from pstrat.numerics.tracing import Array
 from pstrat.specification.options import ReadBlocks
@@ -58,6 +59,15 @@ def with_blocks_read(request: ParsedRequest) -> ParsedRequest:
 
 def _columns(request: ParsedRequest) -> dict[str, pd.Series]:
     given, frame, engine = request.options.blocks, request.frame, request.options.engine
+    if (
+        isinstance(given, list | tuple)
+        and given
+        and all(isinstance(n, str) and n in frame for n in given[:9])
+        and len(given) != len(frame)
+    ):
+        raise PStratError(
+            f"To cross several columns, write blocks={' + '.join(map(in_formula, given))!r}."
+        )
     if not isinstance(given, str):
         frame.check_one_order(
             {"blocks": given, "groups": request.options.groups, "weights": request.options.weights}

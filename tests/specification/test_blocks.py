@@ -198,3 +198,15 @@ def test_bad_blocks():
             fit(data, **options)
     with refused("1 rows have no block"):
         fit(data, blocks=pd.Series([np.nan, *data["block"][1:]]), missing="raise")
+
+
+def test_spellings_from_other_packages_are_told_ours(data):
+    data = data.assign(school=data.index % 4)
+    for formula, options, advice in [
+        ("y ~ x1 | s ~ z", {}, "'y ~ x . d . z' here"),
+        ("y ~ i(school) | s | z", {}, r"write C\(...\)"),
+        (worlds.FORMULA, {"blocks": ["school", "x2"]}, r"blocks='school \+ x2'"),
+        (worlds.FORMULA, {"cov_type": "bootstrap"}, r"option of fit\(\)"),
+    ]:
+        with refused(advice):
+            pstrat.psmodel(formula, data, **options)
