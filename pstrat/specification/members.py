@@ -39,7 +39,7 @@ def naming(key: Key) -> Iterator[None]:
     except PStratError as error:
         if type(error) is not PStratError:
             raise
-        raise PStratError(f"For {key[0]!r} in arm {key[1]!r}: {error}") from None
+        raise PStratError(f"For {key[0]!r} in the arm {key[1]!r}: {error}") from None
 
 
 def members_of(
@@ -92,7 +92,7 @@ def members_of(
 
 
 def _with_others_attrition_noted(members: dict[Key, Member]) -> dict[Key, Member]:
-    """One outcome's attrition gives another outcome's Lee bounds only if they go missing together."""
+    """One outcome's attrition gives another's Lee bounds only if they go missing together."""
     lost = {m.study.names.intermediate for m in members.values() if m.study.names.attrition}
     for key, (formula, study) in members.items():
         if study.names.intermediate in lost and not study.names.attrition:

@@ -192,7 +192,7 @@ def test_stars_follow_adjusted_p_values_and_the_footnote_says_each_thing_once(se
         assert adjusted == ("[<0.001]" if p_value < 0.001 else f"[{p_value:.3f}]")
     assert cells["First-stage F"] == f"{iv['y1', 'high'].first_stage['f_statistic']:.1f}"
     for phrase in (
-        "randomized within blocks of block",
+        "randomized within 6 blocks of block",
         "Covariates: x1, x2",
         "monotonicity",
         "missing completely",
@@ -277,7 +277,7 @@ def test_results_that_share_an_arm_show_its_facts_once():
     model = pstrat.multimodel("c(y1, y2) ~ x1 | s | arm", data, control="placebo", blocks="block")
     shown = table({"Scores": model.fit(), "LATE": model.fit_iv()}, stratum="complier")
     headings = [heading for _, heading in shown.as_frame().columns]
-    assert headings.count("Control arm mean") == headings.count("N") == 2
+    assert (headings.count("Control arm mean"), headings.count("N")) == (1, 2)
 
 
 def test_a_table_of_balance_has_its_joint_test(data):
