@@ -27,8 +27,10 @@ def background(study: PreparedStudy, inference: Inference) -> Iterator[Note]:
     sample, design, names = study.sample, study.design, study.names
     yield _assignment(study, inference)
     if not sample.covariates_determine_propensity:
-        text = "The chance of treatment depends on more than the covariates' linear terms, so "
+        text = (
+            "The chance of treatment depends on more than the covariates' linear terms, so "
             "the score model too weights each row by its inverse."
+        )
         yield aside("weighted-scores", text)
     yield assumption("strata", *_strata(design, names))
     if any(map(design.is_shared, design.target_cells)):
