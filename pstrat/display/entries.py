@@ -37,7 +37,7 @@ class Look(NamedTuple):
 def fact_cells(exhibit: Exhibit, fact: str) -> list[str]:
     values = exhibit.rows[fact].to_numpy(float)
     if fact == "control_mean":
-        least = decimals_for_each(pd.Series(values), 3, 0)
+        least = (decimals_for_each(pd.Series([value]), 3, 0)[0] for value in values)
         return list(map(number, values, map(max, row_decimals(exhibit.rows), least)))
     if fact == "first_stage":
         return [fixed(value, 1) for value in values]

@@ -68,6 +68,7 @@ def subgroup_forest(
             ax.plot(line.row["estimate"], place, line.style.marker, color=colour)
     if ratios:
         log_axis(ax, "x", rows[["estimate", "conf_low", "conf_high"]].to_numpy().ravel(), 1.0)
+        ax.tick_params(axis="x", labelsize="small")
     ax.set(yticks=[], ylim=(len(lines) - 0.5, -0.5), xlabel=literal(xlabel, 45))
     ax.spines["left"].set_visible(False)
     return ax
