@@ -115,7 +115,9 @@ def _arms_differ(rows: UsedRows, known: Array, scores: Array) -> float:
         matrix["log odds"] = special.logit(np.clip(chances, 1e-9, 1 - 1e-9))
     if request.options.blocks is not None:
         codes, treated = block_codes(request)[rows.keep] + 1, rows.arms[rows.keep] == 1
-        shares = np.bincount(codes, treated)[codes] / np.bincount(codes)[codes]
+        each = rows.extra("freq_weights", np.flatnonzero(rows.keep))
+        each = np.ones(len(codes)) if each is None else each
+        shares = np.bincount(codes, each * treated)[codes] / np.bincount(codes, each)[codes]
         matrix["log odds"] = special.logit(np.clip(shares, 1e-3, 1 - 1e-3))
     x = Covariates.whiten(stack(matrix, order), list(matrix), weights).white
     ids = rows.extra("groups", known)

@@ -97,3 +97,17 @@ def test_the_early_events_are_tested_with_their_clusters_and_counts():
     assert p_value(copies, groups="patient") == pytest.approx(p_value(data))
     assert p_value(data, freq_weights="count") == pytest.approx(p_value(copies))
     assert p_value(copies) < p_value(data)
+
+
+def test_counts_enter_the_treated_shares_of_the_blocks():
+    data = worlds.measured_late(600, 2, harm=1.5).assign(block=lambda d: d.index // 2 % 3)
+    data["count"] = 1 + 4 * ((data["block"] == 0) & (data["z"] == 1))
+    copies = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    found, expected = (
+        next(note.facts["p_value"] for note in res.record.notes if note.code == "early-events")
+        for res in (
+            fitted(data, landmark=2, blocks="block", freq_weights="count"),
+            fitted(copies, landmark=2, blocks="block"),
+        )
+    )
+    assert found == pytest.approx(expected)
