@@ -112,7 +112,7 @@ def test_refusals():
         model.fit(horizon=12).survival([40])
     with refused("use survival"):
         model.fit(horizon=12).distribution()
-    with refused(r"I\(event == 2\)"):
+    with refused("write event == 2"):
         pstrat.psmodel(SURVIVAL, data.assign(event=data["event"] + 1))
     with refused("negative time"):
         pstrat.psmodel(SURVIVAL, data.assign(time=data["time"] - 3))
