@@ -23,12 +23,13 @@ from pstrat.results.curves import CurveResults
 from pstrat.results.effects import PSResults
 from pstrat.results.instrumental import IVResults
 from pstrat.results.moderators import ModeratorResults
-from pstrat.results.multi import MultiResults, stack
+from pstrat.results.multi import MultiResults
 from pstrat.results.pooled import PooledResults, pool
 from pstrat.results.power import PowerResults, power
 from pstrat.results.profile import ProfileResults
 from pstrat.results.scores import ScoreResults
 from pstrat.results.sensitivity import SensitivityResults
+from pstrat.results.stack import stack
 from pstrat.results.subgroups import SubgroupResults
 from pstrat.results.table import table
 from pstrat.results.tilt import TiltResults

@@ -21,7 +21,9 @@ from pstrat.model.fitter import as_seed, clustered, fitting
 from pstrat.model.model import PSModel, fit_results, model_of
 from pstrat.notes import collecting, tell
 from pstrat.numerics.tracing import Array
-from pstrat.results.multi import MultiResults, for_one_member, joined, member_key
+from pstrat.results.members import for_one_member, member_key
+from pstrat.results.multi import MultiResults
+from pstrat.results.stack import joined
 from pstrat.specification.members import Key, members_of, naming
 from pstrat.specification.options import ModelOptions, takes_model_options
 from pstrat.specification.study import PreparedStudy

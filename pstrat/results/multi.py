@@ -4,23 +4,17 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from pstrat.analyses.alignment import check_one_table
 from pstrat.analyses.multiplicity import METHODS
-from pstrat.analyses.record import gathered
 from pstrat.analyses.several import (
     Several,
-    covariance_of,
     has_weak_instrument,
     joint_estimates,
     merged_briefs,
-    merged_notes,
-    observations,
     weak_rows,
     with_adjustment,
 )
@@ -29,21 +23,18 @@ from pstrat.display.manuscript import Exhibit
 from pstrat.display.numbers import fixed
 from pstrat.display.outcomes import outcome_forest
 from pstrat.display.tables import Table, estimate_table, label_text
-from pstrat.errors import PStratError, brief, checks_keywords, choose, listing
+from pstrat.errors import PStratError, checks_keywords, choose
 from pstrat.inference.estimates import Estimates, check_alpha
 from pstrat.inference.fieller import fieller_set
 from pstrat.inference.pooling import agreement_test
-from pstrat.limits import MAX_MEMBERS
-from pstrat.notes import Note, aside, collecting, in_brief, remark, tell
+from pstrat.notes import Note, aside, in_brief, remark
 from pstrat.numerics.tracing import Array
 from pstrat.results.base import check_flag, percent
 from pstrat.results.bounds import paired
-from pstrat.results.effects import PSResults
-from pstrat.results.instrumental import IVResults
 from pstrat.results.joint import tests_frame, tests_table
+from pstrat.results.members import for_one_member, member_key
 from pstrat.results.parameters import ParameterResults
 from pstrat.specification.members import Key
-from pstrat.specification.study import PreparedStudy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -472,106 +463,3 @@ class MultiResults(ParameterResults):
                 + " Where the instrument is weak, the test adjusted is Anderson and Rubin's."
                 * bool(weak),
             )
-
-
-def member_key(key: Any, keys: Sequence[Key]) -> Key:
-    """The member that `key` names. A part that all members share may be left out."""
-    found = [own for own in keys if own == key or (not isinstance(key, tuple) and key in own)]
-    if len(found) != 1:
-        shown = [own if len(own) > 1 else own[0] for own in keys]
-        raise MemberError(f"{brief(key)} does not name one member. Use one of {listing(shown)}.")
-    return found[0]
-
-
-def for_one_member(name: str, members: Mapping[Key, Any]) -> AttributeError:
-    """What to raise for an attribute that the whole lacks."""
-    for key, member in members.items():
-        if not name.startswith("_") and name in dir(member):
-            call = f"multi[{', '.join(map(repr, key))}].{name}" + "()" * callable(
-                getattr(type(member), name, None)
-            )
-            return MemberAttributeError(
-                f"{name} is for one outcome and comparison. Use a member's, as in {call}."
-            )
-    return AttributeError(f"These fits have no attribute {name!r}.")
-
-
-class MemberAttributeError(PStratError, AttributeError):
-    """An attribute that the members have, but not the whole."""
-
-
-class MemberError(PStratError, KeyError):
-    """A key that names no member."""
-
-    __str__ = PStratError.__str__
-
-
-def joined(
-    axes: tuple[str, ...],
-    members: Mapping[Key, Any],
-    studies: Sequence[PreparedStudy],
-    influences: Mapping[int, Array],
-    arms: str = "",
-    control: Any = None,
-) -> MultiResults:
-    records = [member.record for member in members.values()]
-
-    def join() -> Several:
-        tell(merged_notes({key: member.record.notes for key, member in members.items()}))
-        fits = [m.source for m in members.values() if isinstance(m, PSResults | IVResults)]
-        covariance = covariance_of(fits, records, influences) if fits else None
-        setting = replace(records[0].setting, nobs=observations([f.study for f in fits] or studies))
-        return Several(setting, axes, covariance, arms, control)
-
-    return MultiResults(gathered((), join), members)
-
-
-@checks_keywords
-def stack(results: Mapping[Any, PSResults | IVResults]) -> MultiResults:
-    """Join fits that were made one by one on the same table, for tests across them.
-
-    Their formulas, methods and subsets may differ. Their clusters and blocks may not.
-
-    Parameters
-    ----------
-    results : dict
-        A name for each result of `PSModel.fit` or `PSModel.fit_iv`, which must hold its data.
-
-    Returns
-    -------
-    MultiResults
-
-    See Also
-    --------
-    multimodel : Several outcomes and arms in one call.
-    pool : The same analysis of several imputed data sets.
-
-    Examples
-    --------
-    >>> import pstrat
-    >>> model = pstrat.psmodel("y ~ x1 + x2 | s | z", pstrat.datasets.simulate("strong", rng=1))
-    >>> both = pstrat.stack({"scores": model.fit(), "iv": model.fit_iv()})
-    >>> gap = both.t_test("scores:complier = iv:complier")
-    """
-    if not (isinstance(results, Mapping) and 0 < len(results) <= MAX_MEMBERS):
-        raise PStratError(
-            f"stack() takes a dict of 1 to {MAX_MEMBERS} named fits, such as "
-            "{'Pain': first, 'Death': second}."
-        )
-    for name, each in results.items():
-        if not isinstance(each, PSResults | IVResults):
-            raise PStratError(
-                f"stack() cannot take {name!r}, a {type(each).__name__}. Give it results of fit() "
-                f"or fit_iv(). To set other results side by side, use table()."
-            )
-    studies = {str(name): each.source.study for name, each in results.items()}
-    if len(studies) < len(results):
-        raise PStratError("Two results have the same name. Give each a name of its own.")
-    check_one_table(studies)
-    with collecting(quiet=True):  # each fit has given its own warnings
-        return joined(
-            ("result",),
-            {(str(n),): each for n, each in results.items()},
-            list(studies.values()),
-            {},
-        )
