@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -42,9 +42,6 @@ from pstrat.results.sensitivity import SensitivityResults
 from pstrat.results.subgroups import SubgroupResults
 from pstrat.results.unions import UnionResults
 from pstrat.strata import Cell
-
-if TYPE_CHECKING:
-    pass
 
 
 class PSResults(ParameterResults):

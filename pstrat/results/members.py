@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pstrat.errors import PStratError, brief, listing
 from pstrat.specification.members import Key
-
-if TYPE_CHECKING:
-    pass
 
 
 def member_key(key: Any, keys: Sequence[Key]) -> Key:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pstrat.analyses.alignment import check_one_table
 from pstrat.analyses.record import gathered
@@ -23,9 +23,6 @@ from pstrat.results.instrumental import IVResults
 from pstrat.results.multi import MultiResults
 from pstrat.specification.members import Key
 from pstrat.specification.study import PreparedStudy
-
-if TYPE_CHECKING:
-    pass
 
 
 def joined(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -11,9 +11,6 @@ from pstrat.analyses.unions import UnionEffects, joined_name
 from pstrat.display.tables import Table, decimals_for, fixed, number
 from pstrat.notes import Note, remark
 from pstrat.results.parameters import ParameterResults
-
-if TYPE_CHECKING:
-    pass
 
 
 class UnionResults(ParameterResults):
