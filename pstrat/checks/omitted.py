@@ -81,9 +81,9 @@ def omitted_block_problems(
         blocks, counts = sample.blocks.block[: len(s)], None
     each = min(shared_within(r, r, blocks, counts) for r in (s, y))
     # In pairs with a constant arm, only the outcome of one member can be set against the other's S.
-    if each < -special.ndtri(_LEVEL) and abs(shared_within(s, y, blocks, counts)) < -special.ndtri(
-        _LEVEL / 2
-    ):
+    across = abs(shared_within(s, y, blocks, counts))
+    # Either test may raise the warning, so they share the level.
+    if each < -special.ndtri(_LEVEL / 2) and across < -special.ndtri(_LEVEL / 4):
         return
     name, count = study.options.blocks.name, int(study.blocks.max()) + 1
     variables = [part.strip() for part in re.split(r"[+*:](?![^()]*\))", name or "")]
