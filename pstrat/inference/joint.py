@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from pstrat.numerics.linalg import row_blocks
 from pstrat.numerics.tracing import Array
@@ -21,9 +20,9 @@ class LinedUp(NamedTuple):
 
 
 def joint_covariance(parts: Sequence[LinedUp], own: Sequence[Array]) -> Array:
-    """A unit that a fit lacks has no influence on it. Each fit keeps its `own` covariance.
+    """A unit that a fit lacks has no influence on it. Each fit keeps its `own` variances.
 
-    That may be the bootstrap's, and the influence values then give only the correlations.
+    They may be the bootstrap's, and the influence values then give only the correlations.
     """
     ends = np.cumsum([0, *(len(part.matrix) for part in parts)])
     groups: dict[int, list[int]] = {}
@@ -50,22 +49,9 @@ def joint_covariance(parts: Sequence[LinedUp], own: Sequence[Array]) -> Array:
             products = first @ second.T
         covariance[np.ix_(places, others)] = products
         covariance[np.ix_(others, places)] = np.transpose(products)
-    spans = [slice(a, b) for a, b in itertools.pairwise(ends)]
-    maps = (
-        _root(c, 0.5) @ _root(covariance[s, s], -0.5).T for c, s in zip(own, spans, strict=True)
-    )
-    rescaling = linalg.block_diag(*maps)
-    covariance = rescaling @ covariance @ rescaling.T
-    for span, exact in zip(spans, own, strict=True):
-        covariance[span, span] = exact
-    return np.asarray(covariance)
-
-
-def _root(covariance: Array, power: float) -> Array:
-    """The variances to this power, times the correlation matrix to it, where either is not zero."""
-    variances = np.nan_to_num(np.diag(covariance))
-    scales = np.sqrt(np.where(variances > 0, variances, np.inf))
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(scales, scales))
-    kept = values > 1e-10
-    correlation = (vectors[:, kept] * values[kept] ** power) @ vectors[:, kept].T
-    return np.asarray(np.where(variances > 0, scales ** (2 * power), 0.0)[:, None] * correlation)
+    # One estimate at a time, so that a stratum with wild replicates spoils no other.
+    wanted, found = np.hstack([np.diag(each) for each in own]), np.diag(covariance)
+    scales = np.sqrt(wanted / np.where(found > 0, found, np.inf))
+    covariance *= np.outer(scales, scales)
+    np.fill_diagonal(covariance, wanted)
+    return covariance

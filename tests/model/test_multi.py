@@ -10,6 +10,7 @@ from statsmodels.stats.multitest import multipletests
 
 import pstrat
 import worlds
+from pstrat.inference.joint import LinedUp, joint_covariance
 from pstrat.numerics.logit import CoarsenedLogit
 from tests.support import assert_same, blanked, codes, refused, words
 
@@ -56,7 +57,11 @@ def test_each_member_is_its_own_fit(trial, options, fitting):
         assert_same(multi[key], own)
         assert codes(multi[key]) == codes(own)
         rows = [index[:2] == key for index in covariance.index]
-        np.testing.assert_allclose(covariance.loc[rows, rows], own.cov_params(), atol=1e-10)
+        # With resampling, the sandwich gives the correlations.
+        part = np.diag if "cov_type" in fitting else np.asarray
+        np.testing.assert_allclose(
+            part(covariance.loc[rows, rows]), part(own.cov_params()), atol=1e-10
+        )
     assert np.linalg.eigvalsh(covariance).min() > -1e-12
 
 
@@ -322,3 +327,13 @@ def test_a_second_method_joins_the_panels_of_the_first(data):
         for results in (scores, late):
             assert np.isclose(drawn, results[key].params["complier"]).any()
     assert len(pstrat.stack({"a": scores["y"], "b": late["y"]}).plot().figure.axes) == 1
+
+
+def test_wild_replicates_of_one_stratum_spoil_no_other():
+    influences = np.random.default_rng(1).normal(size=(2, 200))
+    influences[1] += influences[0]
+    sandwich, part = influences @ influences.T, LinedUp(influences, np.arange(200))
+    wild = np.diag([1e4 * sandwich[0, 0], sandwich[1, 1]])
+    same_estimate = np.array([0, 1, 0, -1])
+    gap = same_estimate @ joint_covariance([part, part], [sandwich, wild]) @ same_estimate
+    assert gap == pytest.approx(0, abs=1e-9)
