@@ -448,6 +448,11 @@ class MultiResults(ParameterResults):
         return [aside("background", " ".join(in_brief(list(notes))))]
 
     def _remarks(self, alpha: float) -> Iterator[Note]:
+        timed = {key[0]: m.setting for key, m in self._members.items() if m.setting.horizon}
+        for name, setting in timed.items():
+            yield remark(
+                "horizon", f"For {self._label(name)}, the effect is on {setting.quantity}."
+            )
         if len({key[1:] for key in self._members}) > 1:
             yield remark(
                 "own-strata",

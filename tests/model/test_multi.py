@@ -337,3 +337,10 @@ def test_wild_replicates_of_one_stratum_spoil_no_other():
     same_estimate = np.array([0, 1, 0, -1])
     gap = same_estimate @ joint_covariance([part, part], [sandwich, wild]) @ same_estimate
     assert gap == pytest.approx(0, abs=1e-9)
+
+
+def test_a_survival_outcome_keeps_its_horizon():
+    model = pstrat.multimodel("c(Surv(time, event), y) ~ x1 | s | z", worlds.censored(600, 1))
+    for multi in (model.fit(horizon=11), model.fit_iv(horizon=11), model.bounds(horizon=11)):
+        for text in (words(multi), " ".join(str(pstrat.table(multi)).split())):
+            assert text.count("the effect is on mean survival up to time 11") == 1
