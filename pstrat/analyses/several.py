@@ -150,17 +150,22 @@ def weak_rows(members: Sequence[Any]) -> Array:
     return np.hstack([np.full(len(m.effects.value), has_weak_instrument(m)) for m in members])
 
 
-def with_adjustment(record: Several, members: Sequence[Any], method: str, family: Array) -> Several:
-    choose("method", method, METHODS)
-    covariance = joint_estimates(record, members).covariance()
-    if np.isnan(covariance).any():
-        raise PStratError('Adjusting needs standard errors. Fit again with cov_type="robust".')
-    p_values = np.hstack(
+def tested_p_values(members: Sequence[Any]) -> Array:
+    """The p-values that are adjusted: Anderson and Rubin's, where an instrument is weak."""
+    return np.hstack(
         [
             fieller_p_value(m.stages) if has_weak_instrument(m) else m.effects.p_value()
             for m in members
         ]
     )
+
+
+def with_adjustment(record: Several, members: Sequence[Any], method: str, family: Array) -> Several:
+    choose("method", method, METHODS)
+    covariance = joint_estimates(record, members).covariance()
+    if np.isnan(covariance).any():
+        raise PStratError('Adjusting needs standard errors. Fit again with cov_type="robust".')
+    p_values = tested_p_values(members)
     if method == "max_t" and (family & weak_rows(members)).any():
         method = "holm"  # the ratios' joint normal distribution does not hold
     dfs = np.hstack([np.full(len(member.effects.value), member.effects.df) for member in members])

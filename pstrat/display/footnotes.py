@@ -25,11 +25,19 @@ def signs_for(codes: Iterable[str]) -> dict[str, str]:
     return {code: _SIGNS[j % len(_SIGNS)] * (1 + j // len(_SIGNS)) for j, code in enumerate(codes)}
 
 
-def explained_marks(exhibits: Collection[Exhibit], look: Look) -> Iterator[str]:
+def explained_marks(
+    exhibits: Collection[Exhibit], asked: Sequence[str], look: Look
+) -> Iterator[str]:
     """What a reader needs in order not to misread a cell, whatever else the footnote says."""
+    adjusted = "p_adjusted" in asked and any(exhibit.has("p_adjusted") for exhibit in exhibits)
+    if adjusted and look.adjusted_under:
+        yield "Adjusted p-values are in square brackets."
     if look.stars:
         levels = ", ".join(f"{'*' * j} p < {p:g}" for j, p in enumerate(look.stars, start=1))
-        yield f"Stars: {levels}."
+        yield (
+            f"Stars: {levels}."
+            + " They follow the adjusted p-values, where there are any." * adjusted
+        )
     for code, notes in doubts_of(exhibits).items():
         briefs = [note.brief for note in notes]
         if len(briefs) > 1 and (general := notes[0].facts.get("general")):
@@ -54,15 +62,13 @@ def explained_cells(
 
     if look.errors_under and shown("estimate"):
         yield remark("cells", "Standard errors are in parentheses.")
-    if look.adjusted_under and shown("p_adjusted"):
-        yield remark("cells", "Adjusted p-values are in square brackets.")
     if (look.errors_under and shown("bounds")) or not (look.errors_under or headed):
         under = " under bounds" * look.errors_under
         yield remark("cells", f"{look.level} confidence intervals are in parentheses{under}.")
-    if look.stars and shown("p_adjusted"):
-        yield remark("cells", "Stars follow the adjusted p-values, where there are any.")
     if shown("means") and all(e.has("share") for e in exhibits):
         yield remark("cells", "Treated and Control are the stratum's means under each arm.")
+    if shown("control_mean"):
+        yield remark("cells", "The control arm's mean is over all its strata.")
     if shown("n"):
         yield remark("cells", "In the table, N counts the observations that have the outcome.")
 

@@ -15,6 +15,7 @@ from pstrat.analyses.several import (
     has_weak_instrument,
     joint_estimates,
     merged_briefs,
+    tested_p_values,
     weak_rows,
     with_adjustment,
 )
@@ -252,6 +253,12 @@ class MultiResults(ParameterResults):
             *self._footnotes([exhibit.notes for exhibit in own.values()]),
             *self._remarks(alpha),
         ]
+        if "p_adjusted" in rows and self.setting.interval not in (None, "normal"):
+            text = (
+                "The tests adjusted are those from the bootstrap's standard errors, and no "
+                "adjusted p-value is shown below its row's own."
+            )
+            notes.append(remark("adjusted-bootstrap", text))
         keys, first = [*self.record.axes, "stratum"], next(iter(own.values()))
         return first._replace(
             rows=rows,
@@ -381,14 +388,15 @@ class MultiResults(ParameterResults):
         table = estimate_table(self._caption, self._shown(rows), labels, alpha, use_t, tests=tests)
         tables = [table.without_repeats()]
         if "p_adjusted" in rows:
-            tables.append(self._adjusted_table(rows.dropna(subset="p_adjusted"), labels, alpha))
+            tested = rows.assign(p_value=tested_p_values(self._records))
+            tables.append(self._adjusted_table(tested.dropna(subset="p_adjusted"), labels, alpha))
         if (
             tests
             and "arm" in labels
             and rows["std_error"].notna().all()
             and len(joint := self.joint_tests)
         ):
-            title = "Tests that every arm has the same effect"
+            title = "Tests that the arms which have the stratum share one effect"
             tables.append(tests_table(title, self._shown(joint)).without_repeats())
         return [*tables, self._members_table()]
 

@@ -155,7 +155,7 @@ def table(
     footnotes = (
         _given_notes(notes) if notes is not True else list(own_notes(exhibits, str(caption), cells))
     )
-    footnotes += explained_marks(exhibits.values(), look)
+    footnotes += explained_marks(exhibits.values(), shown, look)
     return ManuscriptTable(
         content._replace(title=str(caption)), footnotes, str(caption), check_label(label)
     )
@@ -174,7 +174,7 @@ def _profile_table(
     content = content._replace(title=title, header=[h + marks.get(h, "") for h in content.header])
     footnotes = _given_notes(notes) if notes is not True else [*own_notes({"": exhibit}, title, ())]
     return ManuscriptTable(
-        content.formatted(digits), [*footnotes, *explained_marks([exhibit], look)], title, label
+        content.formatted(digits), [*footnotes, *explained_marks([exhibit], (), look)], title, label
     )
 
 

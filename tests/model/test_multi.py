@@ -286,6 +286,10 @@ def test_a_weak_instrument_is_adjusted_and_drawn_by_the_test_that_holds():
         adjusted.tidy()["p_adjusted"], multipletests(reduced, method="holm")[1]
     )
     assert "Holm's method. Where the instrument is weak" in words(adjusted)
+    assert f" {max(reduced):.3f} " in str(adjusted.summary().tables[2])
+    assert "Adjusted p-values are in square" in str(
+        pstrat.table(adjusted, style="std_error", notes=False)
+    )
     assert "Fieller's" in multi.plot().figure.get_supxlabel()
     assert "For example" not in str(pstrat.table(multi))
 
