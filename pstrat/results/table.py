@@ -43,7 +43,7 @@ def table(
     label: str | None = None,
     alpha: float = 0.05,
     columns: str | Sequence[str] | None = None,
-    bounds: bool | BoundsResults = False,
+    bounds: bool | BoundsResults | MultiResults = False,
     notes: bool | str | Sequence[str] = True,
     stratum: str | Sequence[str] | None = None,
     across: str | None = "auto",
@@ -76,7 +76,7 @@ def table(
         "counts", and the p-value for "interaction" in place of their own. Adjusted results
         have "p_adjusted" and "simultaneous". "control_mean", "n", "clusters", "blocks" and
         "first_stage" become rows at the foot, or columns where they differ from row to row.
-    bounds : bool or BoundsResults
+    bounds : bool, BoundsResults or MultiResults
         Add the bounds that hold without principal ignorability: those of each fit's
         ``model.bounds()``, or the ones given.
     notes : bool, str or list of str
@@ -113,14 +113,15 @@ def table(
     """
     named, level = _named(results), percent(check_alpha(alpha))
     asked, under = _asked(columns), choose("style", style, ("interval", "std_error")) != "interval"
-    if not isinstance(bounds, bool | BoundsResults):
+    given = [bounds[key] for key in bounds] if isinstance(bounds, MultiResults) else [bounds]
+    if not all(isinstance(each, bool | BoundsResults) for each in given):
         raise PStratError("bounds= is not valid. Use True, False or the result of model.bounds().")
     exhibits = {name: _exhibit(each, alpha) for name, each in named.items()}
     if bounds is not False or (
         "bounds" in asked and not any(e.has("bounds") for e in exhibits.values())
     ):
         asked = asked and list(dict.fromkeys([*asked, "bounds"]))
-        exhibits = _with_bounds(named, exhibits, bounds, alpha)
+        exhibits = _with_bounds(named, exhibits, given, alpha)
     if missing := [c for c in asked if not any(e.has(c) for e in exhibits.values())]:
         offered = [c for c in COLUMNS if any(e.has(c) for e in exhibits.values())]
         raise PStratError(
@@ -294,7 +295,7 @@ def _asked(columns: Any) -> list[str]:
 def _with_bounds(
     named: Mapping[str, Results],
     exhibits: Mapping[str, Exhibit],
-    given: bool | BoundsResults,
+    given: Sequence[Any],
     alpha: float,
 ) -> dict[str, Exhibit]:
     joined = dict(exhibits)
@@ -302,7 +303,12 @@ def _with_bounds(
         fits: list[Any] = [each[key] for key in each] if isinstance(each, MultiResults) else [each]
         if not all(isinstance(fit, PSResults) for fit in fits):
             continue
-        found = [given if isinstance(given, BoundsResults) else fit.bounds() for fit in fits]
+        found = [fit.bounds() for fit in fits] if isinstance(given[0], bool) else given
+        if len(found) != len(fits):
+            raise PStratError(
+                "The bounds given are of other outcomes or arms than the fits. Use the bounds() "
+                "of the same model."
+            )
         for fit, limits in zip(fits, found, strict=True):
             if difference := fit.setting.difference_from(limits.setting):
                 raise PStratError(

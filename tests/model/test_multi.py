@@ -348,3 +348,12 @@ def test_a_survival_outcome_keeps_its_horizon():
     for multi in (model.fit(horizon=11), model.fit_iv(horizon=11), model.bounds(horizon=11)):
         for text in (words(multi), " ".join(str(pstrat.table(multi)).split())):
             assert text.count("the effect is on mean survival up to time 11") == 1
+
+
+def test_a_table_takes_the_models_own_bounds(data):
+    model = pstrat.multimodel("c(y, I(2 * y)) ~ x1 | s | z", data, score_model="penalized")
+    bounds = model.bounds(covariates="x1")
+    shown = str(pstrat.table(model.fit(), bounds=bounds, stratum="always", digits=3))
+    assert all(f"{bounds[key].bounds.loc['always', 'lower']:.3f} to" in shown for key in model)
+    with refused("other outcomes or arms"):
+        pstrat.table(model.fit(), bounds=bounds["y"])
