@@ -37,35 +37,31 @@ class Adjustment(NamedTuple):
         return float(np.clip(np.interp(alpha, _LEVELS, self.least), bonferroni, alpha))
 
 
-def adjusted(
-    method: str, p_values: Array, covariance: Array, df: float, family: Array
-) -> Adjustment:
+def adjusted(method: str, p_values: Array, covariance: Array, family: Array) -> Adjustment:
     from statsmodels.stats.multitest import multipletests
 
     raw, result, least = p_values[family], np.full(len(p_values), np.nan), None
     result[family] = multipletests(raw, method="fdr_bh" if method == "fdr" else "holm")[1]
     if method == "max_t":
-        result[family], least = _step_down(
-            raw, result[family], covariance[np.ix_(family, family)], df
-        )
+        result[family], least = _step_down(raw, result[family], covariance[np.ix_(family, family)])
     return Adjustment(method, result, least)
 
 
-def _step_down(raw: Array, holm: Array, covariance: Array, df: float) -> tuple[Array, Array]:
+def _step_down(raw: Array, holm: Array, covariance: Array) -> tuple[Array, Array]:
     """Westfall and Young's steps, on quasi-random draws that are the same on every run."""
     from scipy.stats import qmc
 
     scales = np.sqrt(np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf))
     values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
     root = (vectors * np.sqrt(values.clip(0))) @ vectors.T
-    # Each test has its own degrees of freedom, so they are compared by their p-values.
-    order, df = np.argsort(-raw, kind="stable"), min(df, 1e9)
-    limits = np.where(raw[order] > 0, -special.stdtrit(df, raw[order] / 2), np.inf)
-    points, beyond, largest = qmc.Sobol(len(raw) + 1, seed=0), np.zeros(len(raw)), []
+    # Each t has its own estimated variance, so its p-value is put on the normal scale. The
+    # multivariate t shares one variance, and rejects too often with few clusters.
+    order = np.argsort(-raw, kind="stable")
+    limits = -special.ndtri(raw[order] / 2)
+    points, beyond, largest = qmc.Sobol(len(raw), seed=0), np.zeros(len(raw)), []
     for _ in range(_BATCHES):
         uniform = points.random(_BATCH).clip(1e-12, 1 - 1e-12)
-        spread = np.sqrt(special.chdtri(df, uniform[:, :1]) / df) if df < 1e6 else 1.0
-        draws = np.abs(special.ndtri(uniform[:, 1:]) @ root[:, order]) / spread
+        draws = np.abs(special.ndtri(uniform) @ root[:, order])
         maxima = np.maximum.accumulate(draws, axis=1)
         beyond += (maxima >= limits).sum(axis=0)
         largest.append(maxima[:, -1])
@@ -73,5 +69,5 @@ def _step_down(raw: Array, holm: Array, covariance: Array, df: float) -> tuple[A
     steps = np.clip(steps, raw[order], raw[order] * np.arange(1, len(raw) + 1))
     found = np.empty(len(raw))
     found[order] = np.maximum.accumulate(steps[::-1])[::-1]
-    least = 2 * special.stdtr(df, -np.quantile(np.hstack(largest), 1 - _LEVELS))
+    least = 2 * special.ndtr(-np.quantile(np.hstack(largest), 1 - _LEVELS))
     return np.minimum(found, holm), least

@@ -168,7 +168,4 @@ def with_adjustment(record: Several, members: Sequence[Any], method: str, family
     p_values = tested_p_values(members)
     if method == "max_t" and (family & weak_rows(members)).any():
         method = "holm"  # the ratios' joint normal distribution does not hold
-    dfs = np.hstack([np.full(len(member.effects.value), member.effects.df) for member in members])
-    return replace(
-        record, adjustment=adjusted(method, p_values, covariance, dfs[family].min(), family)
-    )
+    return replace(record, adjustment=adjusted(method, p_values, covariance, family))
