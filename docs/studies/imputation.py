@@ -18,11 +18,11 @@ IMPUTATIONS, DONORS = 5, 3
 
 def imputer(arm: pd.DataFrame, rng: np.random.Generator) -> MICEData:
     if "rng" in inspect.signature(MICEData).parameters:
-        mice = MICEData(arm, k_pmm=DONORS, rng=rng)
+        mice = MICEData(arm, rng=rng)
     else:  # older statsmodels draws from NumPy's global generator
         np.random.seed(rng.integers(2**31))  # noqa: NPY002
-        mice = MICEData(arm, k_pmm=DONORS)
-    mice.set_imputer("x1", "y * s + x2")
+        mice = MICEData(arm)
+    mice.set_imputer("x1", "y * s + x2", k_pmm=DONORS)
     return mice
 
 
