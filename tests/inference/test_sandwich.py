@@ -1,6 +1,6 @@
 """The sandwich against finite differences in the case weights, through the public interface."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ import pstrat
 import worlds
 from tests.support import METHODS, SURVIVAL, assert_same, fit, refused, warned, words
 
-N, STEP = 900, 1e-4
+N, STEP, CLUSTERS = 900, 1e-4, 4
 
 
 def truncated(n, rng):
@@ -48,22 +48,28 @@ DESIGNS = {
 }
 
 
-def check_against_differences(design, analyse):
-    """Moving a whole cluster's weights covers every row in a few fits."""
+@cache
+def models(design):
+    """The model, and for each cluster the two with its weights moved. That covers every row."""
     world, options, formula = (*DESIGNS[design], worlds.FORMULA)[:3]
-    data, count = world(N, 3), 4
-    groups, base = np.arange(N) % count, np.random.default_rng(0).uniform(0.5, 2, N)
+    data, groups = world(N, 3), np.arange(N) % CLUSTERS
+    base = np.random.default_rng(0).uniform(0.5, 2, N)
 
-    def tidy(weights):
-        model = pstrat.psmodel(formula, data, groups=groups, weights=weights, **options)
-        return analyse(model).tidy()
+    def model(move):
+        return pstrat.psmodel(formula, data, groups=groups, weights=base * (1 + move), **options)
 
+    moves = (STEP * (groups == g) for g in range(CLUSTERS))
+    return model(0), [(model(move), model(-move)) for move in moves]
+
+
+def check_against_differences(design, analyse):
+    model, pairs = models(design)
     slopes = [
-        (tidy(base * (1 + move))["estimate"] - tidy(base * (1 - move))["estimate"]) / (2 * STEP)
-        for move in (STEP * (groups == g) for g in range(count))
+        (analyse(up).tidy()["estimate"] - analyse(down).tidy()["estimate"]) / (2 * STEP)
+        for up, down in pairs
     ]
-    expected = np.sqrt(np.sum(np.square(slopes), axis=0) * count / (count - 1))
-    np.testing.assert_allclose(tidy(base)["std_error"], expected, rtol=1e-4, atol=1e-9)
+    expected = np.sqrt(np.sum(np.square(slopes), axis=0) * CLUSTERS / (CLUSTERS - 1))
+    np.testing.assert_allclose(analyse(model).tidy()["std_error"], expected, rtol=1e-4, atol=1e-9)
 
 
 @pytest.mark.parametrize("method", METHODS)
