@@ -37,17 +37,24 @@ class Adjustment(NamedTuple):
         return float(np.clip(np.interp(alpha, _LEVELS, self.least), bonferroni, alpha))
 
 
-def adjusted(method: str, p_values: Array, covariance: Array, family: Array) -> Adjustment:
+def adjusted(
+    method: str, p_values: Array, covariance: Array, family: Array, clusters: int | None = None
+) -> Adjustment:
+    """`clusters` is the fewest of any fit whose errors are the clustered sandwich's."""
     from statsmodels.stats.multitest import multipletests
 
     raw, result, least = p_values[family], np.full(len(p_values), np.nan), None
     result[family] = multipletests(raw, method="fdr_bh" if method == "fdr" else "holm")[1]
     if method == "max_t":
-        result[family], least = _step_down(raw, result[family], covariance[np.ix_(family, family)])
+        result[family], least = _step_down(
+            raw, result[family], covariance[np.ix_(family, family)], clusters
+        )
     return Adjustment(method, result, least)
 
 
-def _step_down(raw: Array, holm: Array, covariance: Array) -> tuple[Array, Array]:
+def _step_down(
+    raw: Array, holm: Array, covariance: Array, clusters: int | None
+) -> tuple[Array, Array]:
     """Westfall and Young's steps, on quasi-random draws that are the same on every run."""
     from scipy.stats import qmc
 
@@ -57,7 +64,7 @@ def _step_down(raw: Array, holm: Array, covariance: Array) -> tuple[Array, Array
     # Each t has its own estimated variance, so its p-value is put on the normal scale. The
     # multivariate t shares one variance, and rejects too often with few clusters.
     order = np.argsort(-raw, kind="stable")
-    limits = -special.ndtri(raw[order] / 2)
+    limits = -special.ndtri(_referred(raw[order], clusters, 1, 2) / 2)
     points, beyond, largest = qmc.Sobol(len(raw), seed=0), np.zeros(len(raw)), []
     for _ in range(_BATCHES):
         uniform = points.random(_BATCH).clip(1e-12, 1 - 1e-12)
@@ -70,4 +77,17 @@ def _step_down(raw: Array, holm: Array, covariance: Array) -> tuple[Array, Array
     found = np.empty(len(raw))
     found[order] = np.maximum.accumulate(steps[::-1])[::-1]
     least = 2 * special.ndtr(-np.quantile(np.hstack(largest), 1 - _LEVELS))
-    return np.minimum(found, holm), least
+    return np.minimum(found, holm), _referred(least, clusters, 2, 1)
+
+
+def _referred(p_values: Array, clusters: int | None, spent: int, to_spend: int) -> Array:
+    """The p-values if the variance had lost `to_spend` degrees of freedom, and not `spent`.
+
+    A fit's own tests take one from the clusters, though the two arms' means cost two. That
+    matters only in the far tail, which is where the largest of many statistics lies.
+    """
+    if clusters is None or clusters < 3:
+        return p_values
+    before, after = clusters - spent, clusters - to_spend
+    t = special.stdtrit(before, p_values.clip(1e-100) / 2) * np.sqrt(after / before)
+    return np.asarray(2 * special.stdtr(after, t))

@@ -168,4 +168,8 @@ def with_adjustment(record: Several, members: Sequence[Any], method: str, family
     p_values = tested_p_values(members)
     if method == "max_t" and (family & weak_rows(members)).any():
         method = "holm"  # the ratios' joint normal distribution does not hold
-    return replace(record, adjustment=adjusted(method, p_values, covariance, family))
+    settings = [member.setting for member in members]
+    clusters = min(
+        (s.clusters for s in settings if s.clusters and not (s.jackknife or s.blocks)), default=None
+    )
+    return replace(record, adjustment=adjusted(method, p_values, covariance, family, clusters))

@@ -26,3 +26,16 @@ def test_t_statistics_with_their_own_variances_keep_the_level():
     least = stats.ttest_1samp(samples, 0, axis=1).pvalue.min(axis=1)
     found = adjusted("max_t", np.full(12, 0.5), correlation, np.ones(12, dtype=bool))
     assert (least < found.each_alpha(0.05)).mean() == pytest.approx(0.05, abs=0.005)
+
+
+def test_clustered_comparisons_of_two_arms_keep_the_level():
+    correlation, clusters = 0.6 + 0.4 * np.eye(12), 16
+    arms = stats.multivariate_normal(cov=correlation, seed=1).rvs((2, 20_000, clusters // 2))
+    variance = arms.var(axis=2).sum(axis=0) / (clusters // 2) * clusters / (clusters - 1)
+    t = np.abs(arms[1].mean(axis=1) - arms[0].mean(axis=1)) / np.sqrt(variance)
+    least = 2 * stats.t.sf(t.max(axis=1), clusters - 1)
+    found = adjusted("max_t", np.full(12, 0.5), correlation, np.ones(12, dtype=bool), clusters)
+    assert (least < found.each_alpha(0.05)).mean() == pytest.approx(0.05, abs=0.01)
+    edge = np.full(12, found.each_alpha(0.05))
+    again = adjusted("max_t", edge, correlation, np.ones(12, dtype=bool), clusters)
+    np.testing.assert_allclose(again.p_values, 0.05, atol=1e-3)
