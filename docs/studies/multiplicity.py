@@ -10,19 +10,20 @@ import worlds
 from shared import repeat, save
 
 FORMULA = "c(y1, y2, y3, y4) ~ x1 + x2 | s | arm"
-#: The rows of a trial, its clusters, and the effect of S.
+#: The rows of a trial, its clusters, the effect of S, the kind of errors, and the samples.
 TRIALS = {
-    "600 patients, no effect": (600, None, 0.0),
-    "40 clusters of 20, no effect": (800, 40, 0.0),
-    "600 patients, an effect of 0.25": (600, None, 0.25),
+    "600 patients, no effect": (600, None, 0.0, "robust", 1000),
+    "40 clusters of 20, no effect (2,000 samples)": (800, 40, 0.0, "robust", 2000),
+    "the same, with the jackknife (500 samples)": (800, 40, 0.0, "jackknife", 500),
+    "600 patients, an effect of 0.25": (600, None, 0.25, "robust", 1000),
 }
 
 
 def analyse(name: str, rng: np.random.Generator) -> pd.DataFrame:
-    n, clusters, effect = TRIALS[name]
+    n, clusters, effect, cov_type, _ = TRIALS[name]
     options = {"score_model": "penalized", "groups": "site" if clusters else None}
     data = worlds.several(n, rng, effect, clusters)
-    results = pstrat.multimodel(FORMULA, data, control="placebo", **options).fit()
+    results = pstrat.multimodel(FORMULA, data, control="placebo", **options).fit(cov_type=cov_type)
     rows = results.adjust("holm").tidy()
     raw, holm = rows["p_value"].min() < 0.05, rows["p_adjusted"].min() < 0.05
     # Its p-values lie between those two, so it need be run only where they disagree.
@@ -48,5 +49,8 @@ def against_bootstrap() -> None:
 
 if __name__ == "__main__":
     against_bootstrap()
-    rates = [{"trial": name, **repeat(partial(analyse, name)).mean()} for name in TRIALS]
+    rates = [
+        {"trial": name, **repeat(partial(analyse, name), TRIALS[name][-1]).mean()}
+        for name in TRIALS
+    ]
     save("multiplicity", pd.DataFrame(rates))
