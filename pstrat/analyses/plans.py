@@ -10,6 +10,7 @@ from typing import NamedTuple
 from pstrat.analyses.power import Plan, Precision, Question, assumed_precisions, observed_precision
 from pstrat.analyses.record import FitRecord, Record, gathered
 from pstrat.analyses.setting import Setting
+from pstrat.checks.inference import are_few_clusters
 from pstrat.datasets.protocol import STRATA, Protocol
 from pstrat.errors import PStratError
 from pstrat.inference.estimates import Estimates
@@ -22,7 +23,6 @@ LEADING = ("ignorability", "conservative")
 #: With fewer patients than this expected in a cell, chance can leave too few for a regression.
 _SMALL_CELL = 15
 #: A fit warns below this many clusters, or a third as many in an arm.
-_FEW_CLUSTERS = 30
 
 
 class Arms(NamedTuple):
@@ -160,7 +160,7 @@ def _rows(
 
 def _few_clusters(rows: Sequence[Row]) -> Iterator[Note]:
     counts = [row.arms.clusters for row in rows if row.arms.clusters]
-    if few := [sum(c) for c in counts if min(sum(c), 3 * min(c)) < _FEW_CLUSTERS]:
+    if few := [sum(c) for c in counts if are_few_clusters(sum(c), *c)]:
         yield inference_warning(
             "few-clusters",
             f"The plan has as few as {min(few)} clusters. With so few in the trial or in an arm, "

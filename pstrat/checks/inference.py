@@ -168,7 +168,7 @@ def cluster_problems(
                 clusters=int(whole),
             )
         return
-    if min(whole, 3 * min(treated, control)) >= _FEW_CLUSTERS and (
+    if not are_few_clusters(int(whole), int(treated), int(control)) and (
         min(effective[0], 3 * min(effective[1:])) >= _FEW_EFFECTIVE_CLUSTERS
     ):
         return
@@ -189,6 +189,11 @@ def cluster_problems(
             clusters=int(whole),
         )
     )
+
+
+def are_few_clusters(whole: int, *arms: int) -> bool:
+    """Whether the trial, or one of its arms, has too few for the clustered sandwich."""
+    return min(whole, 3 * min(arms)) < _FEW_CLUSTERS
 
 
 def cell_cluster_problems(inference: Inference, names: Names) -> Iterator[Note]:
