@@ -84,26 +84,6 @@ class MultiResults(ParameterResults):
         return len(self._members)
 
     @property
-    def params(self) -> pd.Series:
-        """The effects, by member and stratum."""
-        return self._column("estimate")
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of `params`."""
-        return self._column("std_error")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The statistics that test for no effect."""
-        return self._column("statistic")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Each member's own p-values. Those of `adjust` are ``p_adjusted`` in `tidy`."""
-        return self._column("p_value")
-
-    @property
     def joint_tests(self) -> pd.DataFrame:
         """For each ``outcome`` and ``stratum``, the Wald test that every arm has the same effect.
 

@@ -45,23 +45,23 @@ class CoefficientResults(FitResults):
 
     @property
     def params(self) -> pd.Series:
-        """The effects, by stratum."""
-        return self._series(self._effects.value, "estimate")
+        """The effects, by stratum and any other key of `tidy`."""
+        return self._column("estimate")
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of `params`."""
-        return self._series(self._effects.std_error(), "std_error")
+        return self._column("std_error")
 
     @property
     def tvalues(self) -> pd.Series:
         """The statistics that test for no effect."""
-        return self._series(self._effects.statistic(), "statistic")
+        return self._column("statistic")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from t(`df_resid`) if `use_t` and otherwise from the normal."""
-        return self._series(self._effects.p_value(), "p_value")
+        """Two-sided p-values, not adjusted for their number: from t if `use_t`, else the normal."""
+        return self._column("p_value")
 
     @property
     def df_resid(self) -> float:
@@ -129,6 +129,11 @@ class CoefficientResults(FitResults):
     def _names(self) -> list[str]:
         """Each estimate's name in a restriction."""
         return list(self._index)
+
+    def _column(self, name: str) -> pd.Series:
+        """One of the first four columns of estimates in `tidy`, on the index of `params`."""
+        effects = self._effects
+        return self._series(effects.value if name == "estimate" else getattr(effects, name)(), name)
 
     def _series(self, values: Any, name: str) -> pd.Series:
         return pd.Series(values, self._index, name=name, copy=True)

@@ -76,26 +76,6 @@ class PooledResults(ParameterResults):
         return self.setting.imputations or 0
 
     @property
-    def params(self) -> pd.Series:
-        """The pooled estimates."""
-        return self._column("estimate")
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors, which include the variance between imputations."""
-        return self._column("std_error")
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The statistics that test for no effect."""
-        return self._column("statistic")
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values, each on its estimate's own degrees of freedom."""
-        return self._column("p_value")
-
-    @property
     def fmi(self) -> pd.Series:
         """The fraction of the information about each estimate that the missing values held."""
         return self._column("fmi")
